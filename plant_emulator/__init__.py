@@ -1,0 +1,1 @@
+"""A soft plant behind a soft PLC, served over OPC UA and Modbus."""

@@ -1,0 +1,27 @@
+"""The `deadtime` command."""
+
+import sys
+
+import typer
+
+from deadtime.errors import UserError
+
+app = typer.Typer(
+    help="Self-tuning control of plants with long dead time.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.callback()
+def _options() -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app()
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

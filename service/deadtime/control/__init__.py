@@ -1,0 +1,1 @@
+"""Per-scan maths: models, delay lines, filters and control laws."""

@@ -1,0 +1,1 @@
+"""Scans, reconnects, stored state, start and stop."""

@@ -1,0 +1,1 @@
+"""Tags, and one interface over OPC UA and Modbus."""

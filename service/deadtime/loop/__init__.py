@@ -1,0 +1,1 @@
+"""One control loop: modes, guards, hand-over and status."""

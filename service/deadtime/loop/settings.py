@@ -1,0 +1,61 @@
+"""One loop's settings: its table in the config, less the device and the tags."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from deadtime.control.model import Model
+from deadtime.schema import Positive, Span, Table
+from deadtime.tuning.settings import ControllerSettings, RobustSettings
+
+MAX_DELAY_SCANS = 1_000_000
+
+# The keys of a loop's table that say where its signals are. A Loop has no use for them.
+WIRING_KEYS = (
+    *("device", "pv", "mv", "applied_mv", "permit", "setpoint", "disturbance", "flow"),
+    *("auto_request", "tune_trigger", "tune_accept", "health", "mode_status", "tune_status"),
+)
+
+
+class AutotuneSettings(Table):
+    amplitude: Positive | None = None
+    max_deviation: Positive | None = None
+    timeout: Positive | None = None
+
+
+class LoopSettings(Table):
+    scan: Annotated[Positive, Field(ge=1e-9, le=1e6)]
+    description: str = ""
+    unit: str = ""
+    mv_unit: str | None = None
+    pv_range: Span
+    mv_range: Span = (0.0, 100.0)
+    mv_rate: Positive | None = None
+    setpoint_range: Span | None = None
+    resume_within: Annotated[float, Field(strict=True, ge=0)] | None = None
+    model: Model | None = None
+    disturbance_model: Model | None = None
+    nominal_flow: Positive | None = None
+    controller: ControllerSettings = RobustSettings()
+    autotune: AutotuneSettings = AutotuneSettings()
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        low, high = self.setpoint_limits
+        if low < self.pv_range[0] or high > self.pv_range[1]:
+            raise ValueError("setpoint_range reaches outside pv_range; narrow it")
+        for key in ("model", "disturbance_model"):
+            model = getattr(self, key)
+            if model and model.dead_time > MAX_DELAY_SCANS * self.scan:
+                raise ValueError(
+                    f"{key}.dead_time is more than {MAX_DELAY_SCANS:,} scans; use a longer scan"
+                )
+        return self
+
+    @property
+    def setpoint_limits(self) -> tuple[float, float]:
+        return self.setpoint_range or self.pv_range
+
+    @property
+    def resume_limit(self) -> float:
+        return max(60.0, 10 * self.scan) if self.resume_within is None else self.resume_within

@@ -1,0 +1,1 @@
+"""The relay test, the model fit, tuning rules and margins."""

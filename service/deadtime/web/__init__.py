@@ -1,0 +1,1 @@
+"""The HTTP API, access control, metrics and the faceplate."""
