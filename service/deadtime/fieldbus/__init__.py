@@ -1,1 +1,1 @@
-"""Tags, and one interface over OPC UA and Modbus."""
+"""Reads and writes a device's tags in batches, over OPC UA or Modbus."""

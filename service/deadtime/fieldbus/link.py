@@ -1,0 +1,83 @@
+"""What the daemon sees of a device, whatever its protocol."""
+
+import logging
+from collections.abc import Sequence
+from typing import Protocol
+
+from deadtime.errors import UserError
+from deadtime.fieldbus.settings import DeviceSettings
+from deadtime.fieldbus.tags import Tag
+
+
+class LinkError(UserError):
+    """The device cannot be reached. Close the link, and connect it again."""
+
+
+class Unconfirmed(str):
+    """A reason from `Batch.write` that is no refusal of the tag itself.
+
+    The value may or may not have arrived: its unit was silent, or it shared a request that
+    failed. The next scan reads, and writes afresh.
+    """
+
+    __slots__ = ()
+
+
+class Batch(Protocol):
+    """Tags that are read together and written together, until the link closes."""
+
+    # Why the last read gave NaN, by position among the reads.
+    faults: dict[int, str]
+    # Tags known not to take a write, by position among the writes.
+    unwritable: dict[int, str]
+
+    async def read(self) -> list[float]:
+        """Values in the user's units: finite, or NaN for a bad tag. A bit is 0.0 or 1.0."""
+
+    async def write(self, values: Sequence[float]) -> dict[int, str]:
+        """Send each value once, skipping NaN. Gives the reason for each that was not taken."""
+
+    def resolution(self, index: int) -> float:
+        """How far a written tag's read-back may differ from the value given to `write`."""
+
+    def counts_to(self, index: int) -> int:
+        """The largest count that a written counter holds. Beyond it, `write` wraps to 0."""
+
+    def type_name(self, index: int) -> str:
+        """The type in which a read tag arrives."""
+
+    def requests(self) -> tuple[int, int]:
+        """How many requests it takes to read all tags, and to write all tags."""
+
+
+class Link(Protocol):
+    """One connection to one device. It can be connected again after `close`."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs attention soon, such as a certificate that is about to expire."""
+
+    async def connect(self) -> None: ...
+
+    async def close(self) -> None: ...
+
+    async def plan(self, reads: Sequence[Tag], writes: Sequence[Tag]) -> Batch: ...
+
+
+def open_link(settings: DeviceSettings) -> Link:
+    """A link that is not connected yet. A missing secret or certificate is a ConfigError here."""
+    if settings.protocol == "opcua":
+        from deadtime.fieldbus.opcua.link import OpcUaLink
+
+        return OpcUaLink(settings)
+    from deadtime.fieldbus.modbus.link import ModbusLink
+
+    return ModbusLink(settings)
+
+
+def silence(library: str) -> None:
+    """Our errors say what failed, once. The libraries log every attempt, and whole requests."""
+    logger = logging.getLogger(library)
+    logger.setLevel(logging.CRITICAL + 1)
+    logger.propagate = False
+    logger.handlers = [logging.NullHandler()]

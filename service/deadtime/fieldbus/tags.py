@@ -1,0 +1,264 @@
+"""Tags: where a signal is in a device, and how its raw value is scaled."""
+
+import base64
+import math
+import re
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Literal
+from urllib.parse import unquote
+
+from pydantic import Field
+
+from deadtime.errors import ConfigError
+from deadtime.fieldbus.rawtypes import RAW_TYPES, RawType
+from deadtime.fieldbus.settings import ByteOrder, DeviceSettings, UnitId
+from deadtime.schema import Number, Span, Table, nearest, parse
+
+Kind = Literal["real", "bool", "int"]
+Range = tuple[float, float]
+Identifier = int | str | uuid.UUID | bytes
+
+BIT_TABLES = ("coil", "discrete")
+# By the first digit of a device manual's five- or six-digit number.
+_TABLES = {"0": "coil", "1": "discrete", "3": "input", "4": "holding"}
+_NODE = re.compile(r"(?:ns=([0-9]{1,5});|nsu=([^;]+);)?([isgb])=(.+)", re.DOTALL)
+_NODE_EXAMPLES = '"ns=2;s=Name", "ns=2;i=7" or "nsu=urn:plc;s=Name"'
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Tag(ABC):
+    kind: Kind
+    # The loop's range for this signal. A value inside it stays inside when it is rounded.
+    span: Range | None = None
+    # The two raw values of `raw_range`, and what they stand for in the user's units.
+    scaling: tuple[Range, Range] | None = None
+
+    @abstractmethod
+    def cells(self) -> tuple[Hashable, ...]:
+        """The registers, node or element that the tag occupies in its device."""
+
+    def to_raw(self, value: float) -> float:
+        if self.scaling is None:
+            return value
+        (raw_a, raw_b), (a, b) = self.scaling
+        return raw_a + (value - a) / (b - a) * (raw_b - raw_a)
+
+    def raw_span(self) -> Range | None:
+        if self.span is None:
+            return None
+        if self.scaling and self.scaling[1] == self.span:
+            a, b = self.scaling[0]
+        else:
+            a, b = self.to_raw(self.span[0]), self.to_raw(self.span[1])
+        return min(a, b), max(a, b)
+
+    def misfit(self, raw_type: RawType, written: bool) -> str | None:
+        """Why a value of this type cannot carry the tag, if it cannot."""
+        if raw_type.name == "bool":
+            if self.kind == "real" or (self.kind == "int" and written):
+                return "a single bit cannot carry a number; use a numeric address"
+            return None
+        holds = f"{raw_type.name} holds {raw_type.low:.10g} to {raw_type.high:.10g}"
+        if self.scaling and not raw_type.holds(*self.scaling[0]):
+            return f"raw_range does not fit the type: {holds}; change one of them"
+        if written and (span := self.raw_span()):
+            if not raw_type.holds(*span):
+                return f"the loop's range does not fit the type: {holds}; add or change raw_range"
+            low, high = raw_type.inside(*span)
+            if not low < high:
+                return f"{raw_type.name} is too coarse for the loop's range; add or widen raw_range"
+        return None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ModbusTag(Tag):
+    unit_id: int
+    table: str
+    address: int
+    type: RawType
+    byte_order: ByteOrder
+
+    @property
+    def count(self) -> int:
+        """How many registers or bits it takes."""
+        return max(1, self.type.size // 2)
+
+    def cells(self) -> tuple[Hashable, ...]:
+        return tuple((self.unit_id, self.table, self.address + k) for k in range(self.count))
+
+    def __str__(self) -> str:
+        unit = "" if self.unit_id == 1 else f" of unit {self.unit_id}"
+        return f"{self.table}:{self.address}{unit}"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class NodeTag(Tag):
+    address: str
+    # An index, or a URI that is looked up at each connect.
+    namespace: int | str
+    identifier: Identifier
+    index: int | None = None
+
+    def cells(self) -> tuple[Hashable, ...]:
+        return ((self.namespace, self.identifier, self.index),)
+
+    def __str__(self) -> str:
+        return self.address if self.index is None else f"{self.address}[{self.index}]"
+
+
+class _Options(Table):
+    address: object
+    raw_range: tuple[Number, Number] | None = None
+    range: Span | None = None
+
+
+class _NodeOptions(_Options):
+    index: Annotated[int, Field(strict=True, ge=0, lt=2**31)] | None = None
+
+
+class _ModbusOptions(_Options):
+    type: Literal["float32", "float64", "int16", "uint16", "int32", "uint32"] | None = None
+    byte_order: ByteOrder | None = None
+    unit_id: UnitId | None = None
+
+
+def parse_tag(
+    raw: object,
+    device: DeviceSettings,
+    kind: Kind,
+    *,
+    span: Range | None = None,
+    written: bool = False,
+    place: str = "tag",
+) -> Tag:
+    """The tag that a config gives as an address, or as a table with `address` and options."""
+    table = raw if isinstance(raw, Mapping) else {"address": raw}
+    try:
+        if device.protocol == "modbus":
+            return _modbus_tag(parse(_ModbusOptions, table, place), device, kind, span, written)
+        options = parse(_NodeOptions, table, place)
+        namespace, identifier = parse_node(options.address)
+        return NodeTag(
+            kind=kind,
+            span=span,
+            scaling=_scaling(options, kind, span),
+            address=str(options.address).strip(),
+            namespace=namespace,
+            identifier=identifier,
+            index=options.index,
+        )
+    except ConfigError:
+        raise
+    except ValueError as error:
+        raise ConfigError(f"{place}: {error}") from None
+
+
+def parse_node(address: object) -> tuple[int | str, Identifier]:
+    """A node id's namespace and identifier, or a ValueError that shows the spelling."""
+    match = _NODE.fullmatch(address.strip()) if isinstance(address, str) else None
+    wrong = ValueError(f"{address!r:.80} is not an OPC UA node id; write {_NODE_EXAMPLES}")
+    if not match or int(match[1] or 0) > 0xFFFF:
+        raise wrong
+    namespace = unquote(match[2]) if match[2] else int(match[1] or 0)
+    form, text = match[3], match[4]
+    try:
+        if form == "g":
+            return namespace, uuid.UUID(text)
+        if form == "b":
+            return namespace, base64.b64decode(text, validate=True)
+    except ValueError:
+        raise wrong from None
+    if form == "s":
+        return namespace, text
+    if not re.fullmatch(r"[0-9]{1,10}", text) or int(text) >= 2**32:
+        raise wrong
+    return namespace, int(text)
+
+
+def _scaling(options: _Options, kind: Kind, span: Range | None) -> tuple[Range, Range] | None:
+    if options.raw_range is None:
+        if options.range:
+            raise ValueError("range says what the ends of raw_range stand for; add raw_range")
+        return None
+    if kind != "real":
+        raise ValueError("this tag is a bit or a counter and is not scaled; remove raw_range")
+    a, b = options.raw_range
+    if not 1e-30 < abs(b - a) < 1e31:
+        raise ValueError(f"raw_range [{a:g}, {b:g}] is unusable; give two different raw values")
+    target = options.range or span
+    if target is None:
+        raise ValueError("raw_range has no range to map onto here; add range = [low, high]")
+    if not math.isfinite((b - a) / (target[1] - target[0])):
+        raise ValueError("the range is too narrow to scale; use smaller units")
+    return options.raw_range, target
+
+
+def _modbus_tag(
+    options: _ModbusOptions, device: DeviceSettings, kind: Kind, span: Range | None, written: bool
+) -> ModbusTag:
+    table, address = _parse_modbus_address(options.address)
+    if table in BIT_TABLES and (options.type or options.byte_order):
+        raise ValueError(f"{table}:{address} is one bit; remove type and byte_order")
+    default = "bool" if table in BIT_TABLES else "float32" if kind == "real" else "uint16"
+    tag = ModbusTag(
+        kind=kind,
+        span=span,
+        scaling=_scaling(options, kind, span),
+        unit_id=device.unit_id if options.unit_id is None else options.unit_id,
+        table=table,
+        address=address,
+        type=RAW_TYPES[options.type or default],
+        byte_order=options.byte_order or device.byte_order,
+    )
+    if problem := tag.misfit(tag.type, written) or _out_of_reach(tag, device, written):
+        raise ValueError(problem)
+    return tag
+
+
+def _out_of_reach(tag: ModbusTag, device: DeviceSettings, written: bool) -> str | None:
+    if tag.address + tag.count > 0x10000:
+        return f"{tag} reaches past the last address, 65535; use the 0-based address on the wire"
+    if tag.unit_id == 0 and device.scheme != "modbus-tcp":
+        return "unit_id 0 is a broadcast on a serial line; use the unit's own id"
+    if tag.count > device.max_registers:
+        return f"a {tag.type.name} takes {tag.count} registers; raise the device's max_registers"
+    if written and tag.table in ("input", "discrete"):
+        return f"{tag} is read-only, and this tag is written; use holding: or coil:"
+    if written and tag.count > 1 and device.write_function == 6:
+        return (
+            f"function 6 would write a {tag.type.name} in pieces, and the PLC could use half "
+            'of it; use type = "int16" or "uint16" with raw_range, or write_function = 16'
+        )
+    return None
+
+
+def _parse_modbus_address(address: object) -> tuple[str, int]:
+    text = str(address).strip()
+    if match := re.fullmatch(r"([A-Za-z_ ]+): *([0-9]{1,9})", text):
+        table = match[1].strip().lower()
+        if table not in _TABLES.values():
+            raise ValueError(f"unknown table {match[1]!r}; {nearest(table, _TABLES.values())}")
+        if int(match[2]) > 0xFFFF and (meant := _from_manual(match[2])):
+            raise ValueError(f'{text} is past the last address; it probably means "{meant}"')
+        return table, int(match[2])
+    if meant := _from_manual(text):
+        raise ValueError(
+            f'{text} is a manual\'s number, not an address; it probably means "{meant}" '
+            "(addresses are 0-based, as on the wire)"
+        )
+    number = text if re.fullmatch(r"[0-9]{1,5}", text) else "0"
+    raise ValueError(
+        f'{address!r:.80} is not a Modbus address; write "holding:{number}", "input:{number}", '
+        f'"coil:{number}" or "discrete:{number}", 0-based as on the wire'
+    )
+
+
+def _from_manual(text: str) -> str | None:
+    """The address that a manual's 40001, 400001 or 4x0001 stands for."""
+    match = re.fullmatch(r"([0134])[xX]?([0-9]{4,5})", text)
+    if match and 1 <= int(match[2]) <= 0x10000:
+        return f"{_TABLES[match[1]]}:{int(match[2]) - 1}"
+    return None
