@@ -36,12 +36,17 @@ Span = Annotated[tuple[Number, Number], AfterValidator(_rising)]
 T = TypeVar("T", bound=BaseModel)
 
 
-def parse(schema: type[T], table: object, place: str = "") -> T:
-    """Check a table, or raise a ConfigError with all its mistakes, each prefixed by its place."""
+def parse(schema: type[T], table: object, place: str = "", also_known: Iterable[str] = ()) -> T:
+    """Check a table, or raise a ConfigError with all its mistakes, each prefixed by its place.
+
+    `also_known` are keys that the caller has taken out, and that a misspelt one may have meant.
+    """
     try:
         return schema.model_validate(table)
     except ValidationError as error:
-        raise ConfigError(*(_explain(e, schema, place) for e in error.errors())) from None
+        raise ConfigError(
+            *(_explain(e, schema, place, also_known) for e in error.errors())
+        ) from None
 
 
 def child(place: str, key: object) -> str:
@@ -78,10 +83,13 @@ _EXPECTED = {
 }
 
 
-def _explain(error: ErrorDetails, schema: type[BaseModel], place: str) -> str:
+def _explain(
+    error: ErrorDetails, schema: type[BaseModel], place: str, also_known: Iterable[str]
+) -> str:
     kind, context = error["type"], error.get("ctx", {})
     place, keys = _locate(error["loc"], schema, place)
     if kind == "extra_forbidden":
+        keys.update(also_known if len(error["loc"]) == 1 else ())
         text = f"unknown key; {nearest(error['loc'][-1], keys)}"
     elif kind == "missing":
         text = "missing; add it"

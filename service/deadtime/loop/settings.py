@@ -52,6 +52,15 @@ class LoopSettings(Table):
                 )
         return self
 
+    def unsupported_by(self, controller: ControllerSettings, has_flow: bool) -> str | None:
+        """Why this loop cannot run under that structure, if it cannot."""
+        if controller.structure == "robust" or not (has_flow or self.disturbance_model):
+            return None
+        return (
+            f"controller: {controller.structure!r} has no use for "
+            f"{'flow' if has_flow else 'disturbance_model'}; remove it, or use 'robust'"
+        )
+
     @property
     def setpoint_limits(self) -> tuple[float, float]:
         return self.setpoint_range or self.pv_range

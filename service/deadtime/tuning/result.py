@@ -32,5 +32,7 @@ class Tuning(Table):
     """Whatever else the structure needs to build its controller, as JSON."""
     uncertainty: float = 0.0
     """The relative error of the model's frequency response that the design allowed for."""
+    nominal_flow: float | None = None
+    """The flow at which a relay test found the model's dead time."""
     margins: Margins | None = None
     warnings: tuple[str, ...] = ()

@@ -1,0 +1,61 @@
+"""A checked config. Equal parts compare equal, which is how a reload finds what changed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from deadtime.config.service import ServiceSettings
+from deadtime.fieldbus.settings import DeviceSettings
+from deadtime.fieldbus.tags import Kind, Tag
+from deadtime.loop.settings import LoopSettings
+
+MAX_LOOPS = 20_000
+
+
+class Role(NamedTuple):
+    """What a tag is for."""
+
+    kind: Kind
+    span: Literal["pv_range", "mv_range"] | None = None
+    written: bool = False
+
+
+LOOP_ROLES = {
+    "pv": Role("real", "pv_range"),
+    "mv": Role("real", "mv_range", written=True),
+    "applied_mv": Role("real", "mv_range"),
+    "permit": Role("bool"),
+    "setpoint": Role("real", "pv_range"),
+    "disturbance": Role("real"),
+    "flow": Role("real"),
+    "auto_request": Role("bool"),
+    "tune_trigger": Role("bool"),
+    "tune_accept": Role("bool"),
+    "health": Role("bool", written=True),
+    "mode_status": Role("int", written=True),
+    "tune_status": Role("int", written=True),
+}
+DEVICE_ROLES = {"heartbeat": Role("int", written=True), "plc_alive": Role("int")}
+
+
+@dataclass(frozen=True)
+class DeviceConfig:
+    settings: DeviceSettings
+    heartbeat: Tag | None = None
+    plc_alive: Tag | None = None
+
+
+@dataclass(frozen=True)
+class LoopConfig:
+    device: str
+    settings: LoopSettings
+    tags: dict[str, Tag]
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    service: ServiceSettings
+    devices: dict[str, DeviceConfig]
+    loops: dict[str, LoopConfig]
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,150 @@
+"""The life of one autotune: the relay test, the fit, and the proposal that waits for an answer."""
+
+import math
+from collections.abc import Callable
+from enum import StrEnum
+from functools import partial
+
+from deadtime.errors import CommandError, TuningError
+from deadtime.loop.events import Event, Listener
+from deadtime.loop.regulator import Regulator
+from deadtime.loop.saved import Origin
+from deadtime.loop.settings import AutotuneSettings, LoopSettings
+from deadtime.tuning.proposal import Proposal, propose
+from deadtime.tuning.relay import RelayTest
+from deadtime.tuning.result import Tuning
+
+DEFAULT_TIMEOUT_SCANS = 5000
+_FLOW_SPREAD = 0.2
+
+FitJob = Callable[[], Proposal]
+
+
+class TuneState(StrEnum):
+    IDLE = "idle"
+    RUNNING = "running"
+    READY = "ready"
+    FAILED = "failed"
+
+
+class Autotune:
+    def __init__(self, settings: LoopSettings, regulator: Regulator, tell: Listener) -> None:
+        self._settings = settings
+        self._regulator = regulator
+        self._tell = tell
+        self.outcomes = dict.fromkeys(("ready", "failed", "aborted", "accepted"), 0)
+        self.limits = settings.autotune
+        self.scans = 0
+        self.reset()
+
+    def reset(self) -> None:
+        self.state = TuneState.IDLE
+        self.error: TuningError | None = None
+        self.test: RelayTest | None = None
+        self.job: FitJob | None = None
+        self.proposal: Proposal | None = None
+
+    def start(self, mv: float, limits: AutotuneSettings) -> None:
+        settings = self._settings
+        if limits.amplitude is None or limits.max_deviation is None:
+            raise CommandError(
+                "a relay test needs its limits; give amplitude and max_deviation in the "
+                "loop's autotune table or in the command"
+            )
+        try:
+            test = RelayTest(
+                scan=settings.scan,
+                mv=mv,
+                mv_range=settings.mv_range,
+                mv_rate=settings.mv_rate,
+                pv_range=settings.pv_range,
+                amplitude=limits.amplitude,
+                max_deviation=limits.max_deviation,
+                timeout=limits.timeout or DEFAULT_TIMEOUT_SCANS * settings.scan,
+            )
+        except TuningError as error:
+            raise CommandError(str(error)) from None
+        self.reset()
+        self.state, self.test, self.limits = TuneState.RUNNING, test, limits
+        self.scans = self._predicted_beyond = 0
+        self._start_pv = math.nan
+        self._flow_sum, self._flow_low, self._flow_high = 0.0, math.inf, 0.0
+        self._measured = self._regulator.measured
+
+    def step(self, pv: float, applied: float) -> float:
+        """The MV that the test wants. Raises TuningError when the test must stop."""
+        assert self.test is not None
+        self.scans += 1
+        self._check_flow()
+        self._check_prediction(pv)
+        return self.test.step(pv, applied)
+
+    def end_test(self, error: TuningError | None) -> None:
+        """The relay has stopped. Without an error, the fit is next."""
+        assert self.test is not None
+        record, self.test = self.test.record(), None
+        outcome, reason = (error.code, str(error)) if error else ("done", None)
+        self._tell(Event("test_ended", {"record": record, "outcome": outcome, "reason": reason}))
+        if error:
+            self.fail(error)
+            return
+        tuning = self._regulator.tuning
+        wanted = tuning.settings if tuning else self._settings.controller
+        self.job = partial(propose, record, wanted, tuning if self._regulator.usable else None)
+        self._tell(Event("fit_wanted", {}))
+
+    def finish_fit(self, job: FitJob, result: Proposal | TuningError) -> None:
+        if job is not self.job:
+            return
+        if isinstance(result, TuningError):
+            self.fail(result)
+        else:
+            self.state, self.job, self.proposal = TuneState.READY, None, result
+            self.outcomes["ready"] += 1
+
+    def fail(self, error: TuningError) -> None:
+        self.reset()
+        self.state, self.error = TuneState.FAILED, error
+        self.outcomes["aborted" if error.code == "aborted" else "failed"] += 1
+
+    def accept(self) -> tuple[Tuning, Origin]:
+        if self.proposal is None:
+            raise CommandError(
+                f"no proposal waits: the autotune is {self.state}; run one to its end"
+            )
+        flow = self._flow_sum / self.scans or None
+        pv, mv = self.proposal.origin
+        tuning = self.proposal.tuning.model_copy(update={"nominal_flow": flow})
+        self.reset()
+        self.outcomes["accepted"] += 1
+        return tuning, Origin(pv=pv, mv=mv, disturbance=self._measured, flow=flow)
+
+    def _check_flow(self) -> None:
+        flow = self._regulator.flow
+        if flow is None:
+            return
+        self._flow_sum += flow
+        # Smoothed, so that a noisy flow meter does not end the test.
+        self._flow: float = flow if self._flow_low == math.inf else 0.9 * self._flow + 0.1 * flow
+        self._flow_low = min(self._flow_low, self._flow)
+        self._flow_high = max(self._flow_high, self._flow)
+        if self._flow_low <= (1 - _FLOW_SPREAD) * self._flow_high:
+            raise TuningError(
+                "flow_changed",
+                "the flow stopped or changed during the test, and the dead time with it",
+                "repeat the test at a steady flow",
+            )
+
+    def _check_prediction(self, pv: float) -> None:
+        prediction = self._regulator.prediction
+        if math.isnan(self._start_pv):
+            self._start_pv = pv
+        beyond = abs(prediction - self._start_pv) > (self.limits.max_deviation or math.inf)
+        self._predicted_beyond = self._predicted_beyond + 1 if beyond else 0
+        # A spike on the PV throws the prediction out too, but only briefly.
+        if self._predicted_beyond > max(3, self._regulator.pace / 10):
+            raise TuningError(
+                "max_deviation",
+                "the model in use predicts that the PV will pass max_deviation",
+                "use a smaller amplitude, or allow a larger max_deviation",
+            )

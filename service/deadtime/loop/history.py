@@ -1,0 +1,125 @@
+"""A loop's recent past, in a block of fixed size that the daemon can keep through a crash.
+
+The block is 512 doubles: a header, the last MVs that the loop tried to write, and a ring of slots.
+A slot is the mean PV and the mean applied MV of `stride` scans. The layout is a stored format.
+"""
+
+import math
+from collections.abc import Iterator
+
+MEMORY_BYTES = 4096
+
+_STRIDE, _SLOTS_WRITTEN = 0, 1
+_TRIED, _TRIED_COUNT = 4, 4
+_RING = _TRIED + _TRIED_COUNT
+_SLOTS = (MEMORY_BYTES // 8 - _RING) // 2
+
+Slot = tuple[float, float]
+
+
+class History:
+    __slots__ = ("_cells", "_count", "_mv_sum", "_pv_sum", "_stride", "_turn", "_written")
+
+    def __init__(self, memory: memoryview | None = None) -> None:
+        block = memoryview(bytearray(MEMORY_BYTES)) if memory is None else memory
+        self._cells = cells = block.cast("B").cast("d")
+        self._count = self._turn = 0
+        self._pv_sum = self._mv_sum = 0.0
+        if 1 <= cells[_STRIDE] < 2**30 and 0 <= cells[_SLOTS_WRITTEN] < 2**53:
+            self._stride, self._written = int(cells[_STRIDE]), int(cells[_SLOTS_WRITTEN])
+        else:
+            self._stride = 1
+            self.forget()
+            self.forget_tried()
+
+    def move_to(self, memory: memoryview) -> None:
+        """Go on in another block."""
+        cells = memory.cast("B").cast("d")
+        cells[:] = self._cells
+        self._cells = cells
+
+    def note_tried(self, mv: float) -> None:
+        self._turn = turn = (self._turn + 1) % _TRIED_COUNT
+        self._cells[_TRIED + turn] = mv
+
+    def was_tried(self, mv: float, tolerance: float) -> bool:
+        return any(abs(mv - tried) <= tolerance for tried in self._cells[_TRIED:_RING])
+
+    def forget_tried(self) -> None:
+        for _ in range(_TRIED_COUNT):
+            self.note_tried(math.nan)
+
+    def add(self, pv: float, mv: float) -> None:
+        """One scan: the PV at its end and the MV during it."""
+        self._pv_sum += pv
+        self._mv_sum += mv
+        self._count = count = self._count + 1
+        if count >= self._stride:
+            self._push(self._pv_sum / count, self._mv_sum / count)
+            self._pv_sum = self._mv_sum = 0.0
+            self._count = 0
+
+    def add_gap(self, scans: int, mv: float) -> None:
+        """Scans without a reading."""
+        while scans > 0:
+            part = max(1, min(scans, self._stride - self._count))
+            self._mv_sum += (part - 1) * mv
+            self._count += part - 1
+            self.add(math.nan, mv)
+            scans -= part
+
+    def forget(self) -> None:
+        self._rewrite([])
+        self._pv_sum = self._mv_sum = 0.0
+        self._count = 0
+
+    def cover(self, scans: float) -> None:
+        """Take the finest stride, a power of two, that reaches this many scans back."""
+        while self._stride * _SLOTS < scans:
+            slots = self._slots()
+            slots = slots[len(slots) % 2 :]
+            pairs = zip(slots[::2], slots[1::2], strict=True)
+            self._stride *= 2
+            self._rewrite([((a[0] + b[0]) / 2, (a[1] + b[1]) / 2) for a, b in pairs])
+        while self._stride > 1 and self._stride // 2 * _SLOTS >= scans:
+            self._stride //= 2
+            self._rewrite([slot for slot in self._slots()[-_SLOTS // 2 :] for _ in range(2)])
+
+    def replay(self) -> tuple[int, Iterator[Slot]]:
+        """How many scans are known, from the oldest good PV on, and (pv, mv) for each of them."""
+        runs = [(pv, mv, self._stride) for pv, mv in self._slots() if math.isfinite(mv)]
+        if self._count:
+            runs.append((self._pv_sum / self._count, self._mv_sum / self._count, self._count))
+        first = next((i for i, run in enumerate(runs) if math.isfinite(run[0])), len(runs))
+        return sum(run[2] for run in runs[first:]), _unfold(runs[first:])
+
+    def _push(self, pv: float, mv: float) -> None:
+        cells = self._cells
+        at = _RING + 2 * (self._written % _SLOTS)
+        cells[at] = pv
+        cells[at + 1] = mv
+        cells[_SLOTS_WRITTEN] = self._written = self._written + 1
+
+    def _slots(self) -> list[Slot]:
+        ring = self._cells[_RING:]
+        slots = list(zip(ring[::2], ring[1::2], strict=True))[: self._written]
+        oldest = self._written % _SLOTS
+        return slots[oldest:] + slots[:oldest]
+
+    def _rewrite(self, slots: list[Slot]) -> None:
+        self._cells[_SLOTS_WRITTEN] = self._written = 0
+        self._cells[_STRIDE] = self._stride
+        for pv, mv in slots:
+            self._push(pv, mv)
+
+
+def _unfold(runs: list[tuple[float, float, int]]) -> Iterator[Slot]:
+    """Give the PV a slope inside each run, since a staircase would shake an observer."""
+    for index, (pv, mv, scans) in enumerate(runs):
+        before, after = runs[max(index - 1, 0)], runs[min(index + 1, len(runs) - 1)]
+        distance = (before[2] + after[2]) / 2 + (scans if 0 < index < len(runs) - 1 else 0)
+        slope = (after[0] - before[0]) / distance
+        if not math.isfinite(slope):
+            slope = 0.0
+        for scan in range(scans):
+            yield pv + slope * (scan - (scans - 1) / 2), mv

@@ -1,0 +1,76 @@
+"""Finds a lasting or a growing oscillation in the control error, from its half cycles."""
+
+from collections import deque
+from itertools import pairwise
+
+_LASTING = 8
+_GROWING = 5
+
+
+class OscillationDetector:
+    """A half cycle runs from one crossing of the band around zero to the next.
+
+    Noise and loads make half cycles too, so a run of them counts only while they are rounded
+    (a load's is a pulse and then a long rest) and keep their period.
+    """
+
+    __slots__ = ("_area", "_first_peak", "_halves", "_length", "_peak", "_sign")
+
+    def __init__(self) -> None:
+        self._halves: deque[tuple[int, float]] = deque(maxlen=_LASTING)
+        self.reset()
+
+    def reset(self) -> None:
+        self._halves.clear()
+        self._sign = self._length = 0
+        self._peak = self._area = self._first_peak = 0.0
+
+    @property
+    def amplitude(self) -> float:
+        """Of an oscillation that has run for two cycles; otherwise zero."""
+        return self._halves[-1][1] if len(self._halves) >= 4 else 0.0
+
+    @property
+    def lasting(self) -> bool:
+        """Four cycles that have not died down."""
+        halves = self._halves
+        return len(halves) == _LASTING and halves[-1][1] > 0.6 * halves[1][1]
+
+    @property
+    def growing(self) -> bool:
+        """Clearly larger with each cycle, or lasting and well above where it began."""
+        peaks = [peak for _, peak in self._halves][-_GROWING:]
+        if len(peaks) == _GROWING and all(
+            b > 1.2 * a for a, b in zip(peaks, peaks[2:], strict=False)
+        ):
+            return True
+        return self.lasting and peaks[-1] > 1.5 * self._first_peak
+
+    def add(self, error: float, band: float) -> bool:
+        """Take a sample; true when it ends a half cycle."""
+        sign = 1 if error > band else -1 if error < -band else self._sign
+        crossed = sign != self._sign
+        if crossed:
+            if self._sign:
+                self._close_half()
+            self._sign, self._length, self._peak, self._area = sign, 0, 0.0, 0.0
+        self._length += 1
+        self._area += abs(error)
+        self._peak = max(self._peak, abs(error))
+        if self._halves and self._length > 4 * self._halves[-1][0]:
+            self._halves.clear()
+        return crossed
+
+    def _close_half(self) -> None:
+        halves = self._halves
+        if self._area < 0.4 * self._peak * self._length:
+            halves.clear()
+            return
+        if not halves:
+            self._first_peak = self._peak
+        halves.append((self._length, self._peak))
+        while len(halves) > 2:
+            periods = [a[0] + b[0] for a, b in pairwise(halves)]
+            if max(periods) <= 1.4 * min(periods) + 1:
+                break
+            halves.popleft()

@@ -1,0 +1,64 @@
+"""Judges the model by how well it predicted the answer to a set-point change."""
+
+import math
+from collections import deque
+
+_POOR = 0.55
+
+
+class PredictionCheck:
+    """Compares each PV with what was predicted for it one dead time before.
+
+    A load also makes a prediction wrong, through no fault of the model. So only the stretch after
+    a set-point change is judged, and it takes two poor ones in a row.
+    """
+
+    __slots__ = (
+        *("_dead_time", "_error", "_left", "_length", "_movement", "_poor_runs"),
+        *("_travelled", "_waiting", "relative_error"),
+    )
+
+    def __init__(self, dead_time: float, length: int) -> None:
+        """Both are counted in samples."""
+        self._dead_time = dead_time
+        self._length = length
+        self._waiting: deque[tuple[float, float, float]] = deque(maxlen=1000)
+        self._poor_runs = 0
+        self.relative_error = 0.0
+        """Of the last judged stretch: the error over the predicted movement."""
+        self.reset()
+
+    def reset(self) -> None:
+        self._waiting.clear()
+        self._left = self._travelled = self._error = self._movement = 0.0
+
+    @property
+    def poor(self) -> bool:
+        return self._poor_runs >= 2
+
+    def begin(self) -> None:
+        if self._left <= 0:
+            self.reset()
+            self._left = self._length
+
+    def add(self, pv: float, prediction: float, band: float, flow: float) -> bool:
+        """Take a sample; true when it completes a verdict."""
+        if self._left <= 0:
+            return False
+        self._travelled += flow
+        self._left -= min(flow, 1.0)
+        while self._waiting and self._waiting[0][0] <= self._travelled + flow / 2:
+            _, predicted, was = self._waiting.popleft()
+            self._error += _beyond(pv - predicted, band)
+            self._movement += _beyond(predicted - was, band)
+        if flow > 0 and math.isfinite(prediction):
+            self._waiting.append((self._travelled + self._dead_time, prediction, pv))
+        if self._left > 0 or self._movement < 20 * band:
+            return False
+        self.relative_error = self._error / self._movement
+        self._poor_runs = self._poor_runs + 1 if self.relative_error > _POOR else 0
+        return True
+
+
+def _beyond(value: float, band: float) -> float:
+    return abs(value) if abs(value) > band else 0.0

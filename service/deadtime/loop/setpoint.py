@@ -1,0 +1,33 @@
+"""The set point, which follows the PV until one is set or the loop goes to auto."""
+
+import math
+
+from deadtime.loop.settings import LoopSettings
+
+
+class Setpoint:
+    __slots__ = ("_near", "acted_on", "following", "high", "low", "value")
+
+    def __init__(self, settings: LoopSettings) -> None:
+        self.low, self.high = settings.setpoint_limits
+        self._near = 0.005 * (settings.pv_range[1] - settings.pv_range[0])
+        self.following = True
+        self.value = math.nan
+        self.acted_on = math.nan
+        """The last value that the controller has seen, or that only mirrored the PV."""
+
+    def set(self, value: float) -> None:
+        self.value = value
+        self.following = False
+
+    def release(self) -> None:
+        self.following = True
+
+    def follow(self, pv: float, *, latch: bool) -> None:
+        if self.following and not math.isnan(pv):
+            self.value = self.acted_on = min(max(pv, self.low), self.high)
+            self.following = not latch
+
+    def asks_nothing_new(self, pv: float | None) -> bool:
+        """No change waits to be acted on and, if a PV is given, no error stands."""
+        return self.value == self.acted_on and (pv is None or abs(self.value - pv) <= self._near)
