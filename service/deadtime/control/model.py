@@ -21,6 +21,10 @@ class Transfer:
     den: tuple[float, ...]
     delay: float = 0.0
 
+    @property
+    def integrating(self) -> bool:
+        return self.den[-1] == 0
+
     def at(self, omega: Floats) -> Complexes:
         """The frequency response, with omega in rad/s."""
         s = 1j * omega

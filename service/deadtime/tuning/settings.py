@@ -1,8 +1,8 @@
 """The `controller` table of each structure. A value left out comes from the tuning rule."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from deadtime.schema import Flag, NonNegative, Number, Positive, Table
 
@@ -17,38 +17,106 @@ class RobustSettings(Table):
     fall_back: Flag = False
 
 
+def _not_zero(gain: float) -> float:
+    if gain == 0:
+        raise ValueError("a gain of 0 does nothing; give another, or leave it to the tuning rule")
+    return gain
+
+
+Gain = Annotated[Number, AfterValidator(_not_zero)]
+
+
+def _any_given(table: Table, *but: str) -> bool:
+    return any(value is not None for key, value in table if key not in but)
+
+
 class FilterSettings(Table):
     lead: NonNegative | None = None
     lag: NonNegative
-    delay_inverse: Number | None = None
+    delay_inverse: Annotated[Number, Field(gt=-1, lt=1)] | None = None
+
+    @model_validator(mode="after")
+    def _is_one_form(self) -> Self:
+        if self.lead is not None and self.delay_inverse is not None:
+            raise ValueError("lead and delay_inverse belong to different filters; remove one")
+        if self.lead and not self.lag:
+            raise ValueError("a lead with no lag amplifies noise without limit; give a lag")
+        return self
 
 
 class SmithSettings(Table):
     structure: Literal["smith"] = "smith"
     alpha: Positive | None = None
-    kp: Number | None = None
+    kp: Gain | None = None
     ti: Positive | None = None
     td: NonNegative | None = None
     filter: FilterSettings | None = None
 
+    @model_validator(mode="after")
+    def _has_one_speed(self) -> Self:
+        if self.alpha is not None and self.kp is not None:
+            raise ValueError("alpha and kp both set the gain; remove one")
+        return self
+
+    @property
+    def hand_tuned(self) -> bool:
+        return _any_given(self, "structure", "filter")
+
 
 class SmithPdSettings(Table):
     structure: Literal["smith-pd"] = "smith-pd"
-    kp: Number | None = None
+    kp: Gain | None = None
     ti: Positive | None = None
     setpoint_weight: NonNegative | None = None
-    gamma: NonNegative | None = None
+    gamma: Positive | None = None
     td: NonNegative | None = None
+
+    @property
+    def hand_tuned(self) -> bool:
+        return _any_given(self, "structure", "setpoint_weight")
+
+
+# For each kind of estimator: the values that make it up, and the key that steers its rule.
+_ESTIMATOR_KEYS = {
+    "p": (("gain",), None),
+    "pd": (("gain", "lead"), None),
+    "lead": (("gain", "lead", "lag"), "time_constant"),
+    "pi": (("gain", "ti"), "pade_split"),
+    "sine": (("gain", "lead", "frequency"), "pade_split"),
+}
 
 
 class EstimatorSettings(Table):
     kind: Literal["p", "pd", "lead", "pi", "sine"] = "lead"
-    gain: Number | None = None
+    gain: Gain | None = None
     lead: NonNegative | None = None
     lag: Positive | None = None
     ti: Positive | None = None
     pade_split: Annotated[Number, Field(gt=0, lt=1)] | None = None
     frequency: Positive | None = None
+    time_constant: Positive | None = None
+
+    @model_validator(mode="after")
+    def _suits_its_kind(self) -> Self:
+        values, knob = _ESTIMATOR_KEYS[self.kind]
+        given = {key for key, value in self if value is not None} - {"kind"}
+        if unused := sorted(given - {*values, knob}):
+            keys = ", ".join(filter(None, (*values, knob)))
+            raise ValueError(
+                f"kind {self.kind!r} does not use {' or '.join(unused)}; its keys are {keys}"
+            )
+        if self.kind == "sine" and self.frequency is None:
+            raise ValueError("kind 'sine' needs frequency; give the load's, in rad/s")
+        if {"lag", "time_constant"} <= given:
+            raise ValueError("lag and time_constant both set the estimator's speed; remove one")
+        if knob in given and given >= set(values):
+            raise ValueError(f"{knob} steers the rule, but every value is given; remove {knob}")
+        return self
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        """The keys that make up an estimator of this kind."""
+        return _ESTIMATOR_KEYS[self.kind][0]
 
 
 class SmithEstimatorSettings(Table):
@@ -56,13 +124,24 @@ class SmithEstimatorSettings(Table):
     response_time: Positive | None = None
     estimator: EstimatorSettings = EstimatorSettings()
 
+    @property
+    def hand_tuned(self) -> bool:
+        return self.response_time is not None or _any_given(self.estimator, "kind", "frequency")
+
 
 class PidSettings(Table):
     structure: Literal["pid"] = "pid"
-    kp: Number | None = None
+    kp: Gain | None = None
     ti: Positive | None = None
     td: NonNegative | None = None
     setpoint_weight: NonNegative | None = None
+
+    @property
+    def hand_tuned(self) -> bool:
+        return _any_given(self, "structure", "setpoint_weight")
+
+
+PublishedSettings = SmithSettings | SmithPdSettings | SmithEstimatorSettings | PidSettings
 
 
 def _robust_by_default(table: Any) -> Any:
@@ -70,7 +149,7 @@ def _robust_by_default(table: Any) -> Any:
 
 
 ControllerSettings = Annotated[
-    RobustSettings | SmithSettings | SmithPdSettings | SmithEstimatorSettings | PidSettings,
+    RobustSettings | PublishedSettings,
     Field(discriminator="structure"),
     BeforeValidator(_robust_by_default),
 ]
