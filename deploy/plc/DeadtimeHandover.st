@@ -52,12 +52,12 @@ VAR
     Reach : REAL;
 END_VAR
 VAR CONSTANT
-    (* NaN fails every ordered comparison, so ABS(x) <= Huge is TRUE only for a number. *)
-    Huge : REAL := 1.0E30;
+    (* NaN fails every ordered comparison, so ABS(x) <= Largest holds only for a number. *)
+    Largest : REAL := 1.0E30;
 END_VAR
 
-SettingsOK := (ABS(MVMin) <= Huge) AND (ABS(MVMax) <= Huge) AND (MVMin < MVMax)
-    AND (ABS(SafeMV) <= Huge) AND (Fallback >= 0) AND (Fallback <= 2)
+SettingsOK := (ABS(MVMin) <= Largest) AND (ABS(MVMax) <= Largest) AND (MVMin < MVMax)
+    AND (ABS(SafeMV) <= Largest) AND (Fallback >= 0) AND (Fallback <= 2)
     AND (Timeout > T#0s) AND (Tolerance >= 0.0) AND (MVRate >= 0.0)
     AND ((MVRate <= 0.0) OR (CycleSeconds > 0.0));
 
@@ -66,7 +66,7 @@ IF NOT Started THEN
     Started := TRUE;
     LastHeartbeat := Heartbeat;
     LastHandBack := HandBack;
-    IF ABS(SafeMV) <= Huge THEN
+    IF ABS(SafeMV) <= Largest THEN
         AppliedMV := SafeMV;
     END_IF;
 END_IF;
@@ -87,7 +87,7 @@ IF NOT SettingsOK THEN
     Trip := 6;
 ELSIF TakeOver THEN
     Trip := 5;
-ELSIF NOT (ABS(RemoteMV) <= Huge) THEN
+ELSIF NOT (ABS(RemoteMV) <= Largest) THEN
     Trip := 4;
 ELSIF Silence.Q THEN
     Trip := 2;
@@ -119,7 +119,7 @@ IF SettingsOK THEN
         Target := RemoteMV;
     ELSIF Fallback = 0 THEN
         Target := AppliedMV;
-    ELSIF (Fallback = 2) AND (ABS(LocalMV) <= Huge) THEN
+    ELSIF (Fallback = 2) AND (ABS(LocalMV) <= Largest) THEN
         Target := LocalMV;
     ELSE
         Target := SafeMV;
