@@ -1,6 +1,7 @@
 """What the daemon sees of a device, whatever its protocol."""
 
 import logging
+import os
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -73,6 +74,16 @@ def open_link(settings: DeviceSettings) -> Link:
     from deadtime.fieldbus.modbus.link import ModbusLink
 
     return ModbusLink(settings)
+
+
+def not_connected(settings: DeviceSettings, error: Exception) -> LinkError:
+    if settings.scheme == "modbus-rtu":
+        remedy = "check the port's name, rights and settings, and that no other program has it"
+        return LinkError(f"cannot open {settings.url}: {error}; {remedy}")
+    number = getattr(error, "errno", None) or 0
+    cause = os.strerror(number) if number > 0 else str(error) or "no answer"
+    remedy = "check the address and that the server is running"
+    return LinkError(f"cannot connect to {settings.url}: {cause:.200}; {remedy}")
 
 
 def silence(library: str) -> None:

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
-from deadtime.schema import NonNegative, Positive, Table, nearest
+from deadtime.schema import Flag, NonNegative, Positive, Table, nearest
 
 ByteOrder = Literal["ABCD", "CDAB", "BADC", "DCBA"]
 UnitId = Annotated[int, Field(strict=True, ge=0, le=255)]
@@ -94,6 +94,7 @@ class DeviceSettings(Table):
     password_file: _File | None = None
     user_certificate: _File | None = None
     user_private_key: _File | None = None
+    rewrite_arrays: Flag = False
 
     unit_id: UnitId = 1
     byte_order: ByteOrder = "ABCD"
@@ -117,7 +118,7 @@ class DeviceSettings(Table):
 
     def _misplaced_keys(self) -> list[str]:
         groups = (
-            (("security", *_SECURE_KEYS), "OPC UA", self.protocol == "opcua"),
+            (("security", "rewrite_arrays", *_SECURE_KEYS), "OPC UA", self.protocol == "opcua"),
             (_MODBUS_KEYS, "Modbus", self.protocol == "modbus"),
             (_SERIAL_KEYS, "a serial line (modbus-rtu://)", self.scheme == "modbus-rtu"),
         )

@@ -1,0 +1,202 @@
+"""Reads tags in blocks, and takes apart a block that the device refuses to find the bad tag."""
+
+import struct
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from deadtime.fieldbus.codec import Decoder, Field, Layout
+from deadtime.fieldbus.modbus.units import Failure, Units
+from deadtime.fieldbus.modbus.wire import Wire
+from deadtime.fieldbus.settings import DeviceSettings
+from deadtime.fieldbus.tags import BIT_TABLES, ModbusTag
+
+READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+_MAX_BITS = 2000
+_REJOIN_SECONDS = 30.0
+
+
+@dataclass(frozen=True, slots=True)
+class _Request:
+    """One read: its tags' positions in the batch, and where its data goes in the image."""
+
+    members: list[int]
+    unit: int
+    pdu: bytes
+    head: bytes
+    size: int
+    place: slice
+    bits: int
+
+
+class _Block:
+    """Neighbouring tags, read by one request for as long as the device takes it."""
+
+    __slots__ = ("bad", "parts", "rejoin_at", "whole")
+
+    def __init__(self, whole: _Request) -> None:
+        self.whole = whole
+        self.parts = [whole]
+        self.bad: deque[tuple[_Request, str]] = deque()
+        self.rejoin_at = 0.0
+
+    def rejoin(self) -> None:
+        self.parts, self.rejoin_at = [self.whole], 0.0
+        self.bad.clear()
+
+
+class Reader:
+    def __init__(
+        self, tags: Sequence[ModbusTag], wire: Wire, units: Units, settings: DeviceSettings
+    ) -> None:
+        self._tags, self._wire, self._units = tags, wire, units
+        self._timeout = settings.timeout
+        self._starts = [0] * len(tags)
+        self._blocks = []
+        size = 0
+        for members in _neighbours(tags, settings):
+            first = tags[members[0]]
+            width = 1 if first.table in BIT_TABLES else 2
+            for index in members:
+                self._starts[index] = size + (tags[index].address - first.address) * width
+            self._blocks.append(_Block(self._request(members)))
+            size = self._blocks[-1].whole.place.stop
+        # The device's memory as last read: two bytes for a register, one for a bit.
+        self._image = bytearray(size)
+        fields: list[Field] = [
+            (index, self._starts[index], tag.type, tag.byte_order) for index, tag in enumerate(tags)
+        ]
+        self._layout = Layout(fields)
+        self._decoder = Decoder(tags)
+
+    def requests(self) -> int:
+        return sum(len(block.parts) + bool(block.bad) for block in self._blocks)
+
+    async def read(self) -> tuple[list[float], dict[int, str]]:
+        faults: dict[int, str] = {}
+        search_until = 0.0
+        for block in self._blocks:
+            if block.rejoin_at:
+                search_until = search_until or time.monotonic() + self._timeout
+                await self._retry(block)
+                await self._read_parts(block, block.parts, faults, search_until)
+            elif failure := await self._fetch(block.whole):
+                search_until = search_until or time.monotonic() + self._timeout
+                block.parts = []
+                halves = self._after_failure(block, block.whole, failure, faults, search_until)
+                await self._read_parts(block, halves, faults, search_until, block.parts)
+        raw = np.empty(len(self._tags))
+        self._layout.unpack(self._image, raw)
+        return self._decoder.decode(raw, faults), faults
+
+    async def _retry(self, block: _Block) -> None:
+        """Try one of the block's bad tags in turn; with none, try the whole now and then."""
+        if block.bad:
+            block.bad.rotate()
+            if not await self._fetch(block.bad[0][0]):
+                block.rejoin()
+        elif time.monotonic() > block.rejoin_at:
+            block.rejoin()
+
+    async def _read_parts(
+        self,
+        block: _Block,
+        requests: list[_Request],
+        faults: dict[int, str],
+        search_until: float,
+        kept: Sequence[_Request] = (),
+    ) -> None:
+        pending, block.parts = deque(requests), list(kept)
+        while pending:
+            request = pending.popleft()
+            if failure := await self._fetch(request):
+                pending += self._after_failure(block, request, failure, faults, search_until)
+            else:
+                block.parts.append(request)
+        for request, reason in block.bad:
+            faults.update(dict.fromkeys(request.members, reason))
+
+    def _after_failure(
+        self,
+        block: _Block,
+        request: _Request,
+        failure: Failure,
+        faults: dict[int, str],
+        search_until: float,
+    ) -> list[_Request]:
+        """Record a failed request. Gives the smaller ones to try in its place."""
+        halves = self._halves(request.members) if failure.refused else []
+        if failure.refused:
+            block.rejoin_at = time.monotonic() + _REJOIN_SECONDS
+            if not halves:
+                block.bad.append((request, failure.reason))
+                return []
+            if time.monotonic() < search_until:
+                return halves
+        # Out of time for this scan, the search goes on from here in the next.
+        block.parts += halves or [request]
+        reason = f"its block is refused; {failure.reason}" if halves else failure.reason
+        faults.update(dict.fromkeys(request.members, reason))
+        return []
+
+    def _halves(self, members: list[int]) -> list[_Request]:
+        extents = [(self._tags[index].address, self._tags[index].count) for index in members]
+        cuts = [k for k in range(1, len(members)) if extents[k] != extents[k - 1]]
+        if not cuts:
+            return []
+        cut = cuts[len(cuts) // 2]
+        return [self._request(members[:cut]), self._request(members[cut:])]
+
+    def _request(self, members: list[int]) -> _Request:
+        first = self._tags[members[0]]
+        count = max(self._tags[k].address + self._tags[k].count for k in members) - first.address
+        bits = count if first.table in BIT_TABLES else 0
+        length = (count + 7) // 8 if bits else 2 * count
+        function, start = READ_FUNCTIONS[first.table], self._starts[members[0]]
+        return _Request(
+            members=members,
+            unit=first.unit_id,
+            pdu=struct.pack(">BHH", function, first.address, count),
+            head=bytes((function, length)),
+            size=2 + length,
+            place=slice(start, start + (bits or length)),
+            bits=bits,
+        )
+
+    async def _fetch(self, request: _Request) -> Failure | None:
+        reply = await self._units.ask(
+            self._wire, request.unit, request.pdu, request.head, request.size
+        )
+        if isinstance(reply, Failure):
+            return reply
+        data = reply[2:]
+        if request.bits:
+            octets = np.frombuffer(data, np.uint8)
+            data = np.unpackbits(octets, count=request.bits, bitorder="little").tobytes()
+        self._image[request.place] = data
+        return None
+
+
+def in_address_order(tags: Sequence[ModbusTag]) -> list[int]:
+    places = [(tag.unit_id, tag.table, tag.address, tag.count) for tag in tags]
+    return sorted(range(len(tags)), key=places.__getitem__)
+
+
+def _neighbours(tags: Sequence[ModbusTag], settings: DeviceSettings) -> list[list[int]]:
+    """The tags in groups that one request can read. No value is split between two."""
+    groups: list[list[int]] = []
+    area, start, end = None, 0, 0
+    for index in in_address_order(tags):
+        tag = tags[index]
+        limit = _MAX_BITS if tag.table in BIT_TABLES else settings.max_registers
+        stop = tag.address + tag.count
+        near = tag.address <= end + settings.max_gap and stop - start <= limit
+        if area != (tag.unit_id, tag.table) or not near:
+            groups.append([])
+            area, start, end = (tag.unit_id, tag.table), tag.address, stop
+        groups[-1].append(index)
+        end = max(end, stop)
+    return groups

@@ -1,0 +1,66 @@
+"""From tags to this session's nodes, and whether what a node holds can serve a tag."""
+
+from collections.abc import Sequence
+
+from asyncua import ua
+from asyncua.ua.ua_binary import nodeid_to_binary
+
+from deadtime.fieldbus.opcua import binary
+from deadtime.fieldbus.opcua.session import Session
+from deadtime.fieldbus.tags import NodeTag
+
+_REMEDIES = {
+    "BadNodeIdUnknown": "check the address; `deadtime browse` lists the server's nodes",
+    "BadAttributeIdInvalid": "the node is not a variable; check the address",
+    "BadNotReadable": "make the node readable in the PLC",
+    "BadNotWritable": "make the node writable in the PLC",
+    "BadUserAccessDenied": "give this login the right to it",
+    "BadOutOfRange": "narrow the loop's range to the node's",
+    "BadTypeMismatch": "check the node's type",
+}
+
+
+def explain(status: int) -> str:
+    name = binary.status_name(status)
+    return f"status {name}; {_REMEDIES.get(name, 'check the signal in the PLC')}"
+
+
+def resolve(
+    tags: Sequence[NodeTag], session: Session
+) -> tuple[dict[bytes, list[int]], dict[int, str]]:
+    """The positions of each encoded node's tags, and why the other tags have no node."""
+    nodes: dict[bytes, list[int]] = {}
+    encoded: dict[object, bytes | None] = {}
+    missing = {}
+    for index, tag in enumerate(tags):
+        name = tag.namespace, tag.identifier
+        if name not in encoded:
+            node_id = session.node_id(*name)
+            encoded[name] = None if node_id is None else nodeid_to_binary(node_id)
+        if node := encoded[name]:
+            nodes.setdefault(node, []).append(index)
+        else:
+            known = ", ".join(map(repr, session.namespaces))
+            missing[index] = f"the server has no namespace {tag.namespace!r}; it has {known:.400}"
+    return nodes, missing
+
+
+def type_name(number: int) -> str:
+    return ua.VariantType(number).name if number <= 25 else "an unknown type"
+
+
+def mismatch(tag: NodeTag, result: binary.Result, written: bool) -> str | None:
+    """Why the node's type or shape cannot serve the tag, if it cannot."""
+    if result.type == 0:
+        return "the node has no value; check that the PLC's program sets it"
+    if result.type not in binary.NUMERIC:
+        return f"the node holds a {type_name(result.type)}; use a number or a Boolean"
+    if result.matrix:
+        return "the node is an array of several dimensions; use one of a single dimension"
+    if tag.index is None and result.length is not None:
+        return f"the node is an array of {result.length}; choose an element with index"
+    if tag.index is not None and result.length is None:
+        return "the node is not an array; remove index"
+    if tag.index is not None and tag.index >= (result.length or 0):
+        return f"the array has {result.length} elements; index counts from 0"
+    return tag.misfit(binary.NUMERIC[result.type], written)

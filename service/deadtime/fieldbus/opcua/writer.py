@@ -1,0 +1,205 @@
+"""Writes values alone, in each node's own type, and only the array elements that are ours."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from asyncua import ua
+
+from deadtime.fieldbus.codec import Encoder, Field, Floats, Layout
+from deadtime.fieldbus.link import Unconfirmed
+from deadtime.fieldbus.opcua import binary, nodes
+from deadtime.fieldbus.opcua.reader import LOOK_AGAIN_SECONDS
+from deadtime.fieldbus.opcua.session import Session, TooBigError
+from deadtime.fieldbus.opcua.targets import Target, survey
+from deadtime.fieldbus.rawtypes import RAW_TYPES
+from deadtime.fieldbus.tags import NodeTag
+
+_NO_RANGES = (ua.StatusCodes.BadWriteNotSupported, ua.StatusCodes.BadIndexRangeInvalid)
+_CHANGED = (ua.StatusCodes.BadTypeMismatch, ua.StatusCodes.BadIndexRangeNoData)
+_SHARED_ARRAY = (
+    "the server takes this array only whole, and that could undo a change to an element that is "
+    "not ours; use one node for each value, or an array of outputs alone, or rewrite_arrays = true"
+)
+
+
+@dataclass(slots=True)
+class _Item:
+    """One entry of a Write call: a scalar, a run of elements, or a whole array."""
+
+    target: Target
+    members: list[int]
+    whole: bool = False
+    # Where its value's bytes go in the call.
+    place: slice = field(default_factory=lambda: slice(0))
+
+
+@dataclass(slots=True)
+class _Call:
+    items: list[_Item]
+    body: bytearray
+    layout: Layout
+    # It is one whole array, of which only a part is set: the rest is read just before.
+    partial: bool
+
+
+class Writer:
+    def __init__(self, tags: Sequence[NodeTag], session: Session, rewrite_arrays: bool) -> None:
+        self._tags, self._session, self._rewrite_arrays = tags, session, rewrite_arrays
+        self._targets: dict[int, Target] = {}
+        self._unfit: dict[int, str] = {}
+        self._stale = set(range(len(tags)))
+        self._look_again_at = 0.0
+        # Elements of a refused run go out one by one, so that one cannot stop the rest.
+        self._alone: set[int] = set()
+        self._plans: dict[bytes, list[_Call]] = {}
+        self.encoder = Encoder((), ())
+
+    async def prepare(self) -> None:
+        """Learn the nodes that are not known yet, or that seem to have changed."""
+        found, missing = nodes.resolve(self._tags, self._session)
+        found = {node: users for node, users in found.items() if not self._stale.isdisjoint(users)}
+        targets, unfit = await survey(self._tags, found, self._session)
+        unfit |= missing
+        before = self._targets
+        self._targets = {k: t for k, t in (before | targets).items() if k not in unfit}
+        self._unfit = {k: why for k, why in (self._unfit | unfit).items() if k not in targets}
+        self._stale = set(self._unfit)
+        if self._targets != before or not self._look_again_at:
+            types = [RAW_TYPES["float32"]] * len(self._tags)
+            for index, target in self._targets.items():
+                types[index] = binary.NUMERIC[target.type]
+            self.encoder = Encoder(self._tags, types)
+        self._look_again_at = time.monotonic() + LOOK_AGAIN_SECONDS
+        self._regroup()
+
+    def _regroup(self) -> None:
+        ours = Counter(target.node for target in self._targets.values())
+        self._blocked = dict(self._unfit)
+        for index, target in self._targets.items():
+            shared = not target.ranged and ours[target.node] < (target.length or 0)
+            if shared and not self._rewrite_arrays:
+                self._blocked[index] = _SHARED_ARRAY
+        rank = {node: position for position, node in enumerate(ours)}
+        order = sorted(
+            self._targets.keys() - self._blocked.keys(),
+            key=lambda k: (rank[self._targets[k].node], self._tags[k].index or 0),
+        )
+        self._order = np.array(order, dtype=np.intp)
+        self._plans.clear()
+
+    @property
+    def unwritable(self) -> dict[int, str]:
+        reason = "the node is read-only for this login; make it writable in the PLC"
+        return {
+            k: reason for k, target in self._targets.items() if target.read_only
+        } | self._blocked
+
+    def requests(self) -> int:
+        return len(self._calls(self._order.tolist()))
+
+    async def write(self, values: Sequence[float]) -> dict[int, str]:
+        wanted_stale = any(values[index] == values[index] for index in self._stale)
+        if wanted_stale and time.monotonic() > self._look_again_at:
+            await self.prepare()
+        raw, failed = self.encoder.encode(values)
+        skipped = np.isnan(raw)
+        failed.update((k, why) for k, why in self._blocked.items() if not skipped[k])
+        selection = skipped.tobytes()
+        if (calls := self._plans.get(selection)) is None:
+            if len(self._plans) >= 8:
+                self._plans.clear()
+            chosen = self._order[~skipped[self._order]].tolist()
+            calls = self._plans[selection] = self._calls(chosen)
+        for call in calls:
+            await self._send(call, raw, failed)
+        return failed
+
+    async def _send(self, call: _Call, raw: Floats, failed: dict[int, str]) -> None:
+        if call.partial and not await self._fill(call, failed):
+            return
+        call.layout.pack(raw, call.body)
+        try:
+            refusals = await self._session.write(bytes(call.body), len(call.items))
+        except TooBigError:
+            self._plans.clear()
+            reason = Unconfirmed("the call was too large for the server; the next is smaller")
+            failed.update((index, reason) for item in call.items for index in item.members)
+            return
+        for position, status in refusals:
+            item = call.items[position]
+            failed.update(dict.fromkeys(item.members, self._blame(item, status)))
+
+    async def _fill(self, call: _Call, failed: dict[int, str]) -> bool:
+        """Copy in the array's present elements. False if it cannot be had as it was."""
+        item = call.items[0]
+        reply, (result,) = await self._session.read_items([binary.read_item(item.target.node)])
+        same = (result.type, result.length) == (item.target.type, item.target.length)
+        if same and binary.is_good(result.status):
+            call.body[item.place] = reply[result.start : result.stop]
+            return True
+        self._stale.update(item.members)
+        reason = "the array's other elements cannot be read, so it was not written; check the node"
+        failed.update(dict.fromkeys(item.members, reason))
+        return False
+
+    def _blame(self, item: _Item, status: int) -> str:
+        reason = nodes.explain(status)
+        if status in _CHANGED:
+            self._stale.update(item.members)
+        if item.target.length is None or item.whole:
+            return reason
+        if status in _NO_RANGES:
+            if item.target.ranged:
+                item.target.ranged = False
+                self._regroup()
+            return self._blocked.get(item.members[0]) or Unconfirmed(reason)
+        if len(item.members) > 1:
+            self._alone.update(item.members)
+            self._plans.clear()
+            return Unconfirmed(reason)
+        return reason
+
+    def _items(self, indexes: list[int]) -> list[_Item]:
+        items: list[_Item] = []
+        follows = None
+        for index in indexes:
+            target, element = self._targets[index], self._tags[index].index
+            whole = element is not None and not target.ranged
+            alone = index in self._alone
+            same_node = bool(items) and items[-1].target.node == target.node
+            if not (same_node and (whole or (element == follows and not alone))):
+                items.append(_Item(target, [], whole))
+            items[-1].members.append(index)
+            follows = None if alone or element is None else element + 1
+        return items
+
+    def _calls(self, indexes: list[int]) -> list[_Call]:
+        """An array that has to be read first gets a call of its own, right after that read."""
+        calls, plain = [], []
+        for item in self._items(indexes):
+            if item.whole and len(item.members) != item.target.length:
+                calls.append(self._call([item], partial=True))
+            else:
+                plain.append(item)
+        limit = self._session.max_write
+        return calls + [self._call(plain[k : k + limit]) for k in range(0, len(plain), limit)]
+
+    def _call(self, items: list[_Item], partial: bool = False) -> _Call:
+        body = bytearray(len(items).to_bytes(4, "little"))
+        fields: list[Field] = []
+        for item in items:
+            target, raw_type = item.target, binary.NUMERIC[item.target.type]
+            first, length, elements = 0, target.length, None
+            if length is not None and not item.whole:
+                first, length = self._tags[item.members[0]].index or 0, len(item.members)
+                elements = range(first, first + length)
+            body += binary.write_item(target.node, target.type, length, elements)
+            item.place = slice(len(body), len(body) + raw_type.size * (length or 1))
+            body += bytes(item.place.stop - item.place.start)
+            for index in item.members:
+                start = item.place.start + ((self._tags[index].index or 0) - first) * raw_type.size
+                fields.append((index, start, raw_type, binary.BYTE_ORDER))
+        return _Call(items, body, Layout(fields), partial)

@@ -1,0 +1,1 @@
+"""Servers that we did not write, with launchers for tests and benchmarks."""
