@@ -4,6 +4,8 @@ import sys
 
 import typer
 
+from deadtime.cli import set as set_command
+from deadtime.cli import status, tune
 from deadtime.errors import UserError
 
 app = typer.Typer(
@@ -17,6 +19,11 @@ app = typer.Typer(
 @app.callback()
 def _options() -> None:
     pass
+
+
+app.command()(status.status)
+app.command("set")(set_command.set_)
+app.command()(tune.tune)
 
 
 def main() -> None:

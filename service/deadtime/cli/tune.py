@@ -1,0 +1,149 @@
+"""`deadtime tune`: a relay test from start to acceptance."""
+
+import shlex
+import sys
+import time
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+from deadtime.cli import wording
+from deadtime.cli.client import DEFAULT_URL, Client, LoopName, NoAnswerError, Url, connect
+from deadtime.cli.wording import Json, in_mv_units, in_pv_units, quantity, say
+from deadtime.errors import UserError
+
+_POLL_SECONDS = 0.25
+_PATIENCE_SECONDS = 30
+_INTERRUPTED = 130
+
+
+def tune(
+    loop: LoopName,
+    amplitude: Annotated[
+        float | None, typer.Option(help="The furthest the MV may move. Default: the config's.")
+    ] = None,
+    max_deviation: Annotated[
+        float | None, typer.Option(help="Abort if the PV goes further. Default: the config's.")
+    ] = None,
+    timeout: Annotated[
+        float | None, typer.Option(help="Seconds to wait for the PV to answer one move.")
+    ] = None,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Accept without asking.")] = False,
+    review: Annotated[
+        bool, typer.Option("--review", help="Start no test: take up the one running or finished.")
+    ] = False,
+    abort: Annotated[bool, typer.Option("--abort", help="End the running test.")] = False,
+    discard: Annotated[bool, typer.Option("--discard", help="Forget the proposal.")] = False,
+    url: Url = DEFAULT_URL,
+) -> None:
+    """Run a relay test, show the model and the proposal, and ask before accepting it."""
+    given = {"amplitude": amplitude, "max_deviation": max_deviation, "timeout": timeout}
+    limits = {key: value for key, value in given.items() if value is not None}
+    if not all(0 < value < float("inf") for value in limits.values()):
+        raise UserError("--amplitude, --max-deviation and --timeout take positive numbers")
+    if sum([bool(limits), review, abort, discard]) > 1 or (yes and (abort or discard)):
+        raise UserError("these options do not go together; see `deadtime tune --help`")
+    with connect(url) as client:
+        if abort:
+            _abort(client, loop)
+        elif discard:
+            client.command("POST", loop, "autotune/discard")
+            say(f"{loop}: discarded; the tuning is unchanged.")
+        else:
+            _decide(client, loop, _run(client, loop, None if review else limits), yes)
+
+
+def _run(client: Client, loop: str, limits: Json | None) -> Json:
+    """Start a test unless `limits` is None, and give the status once it has ended."""
+    status: Json = client.read(loop)
+    ours = limits is not None and status["autotune"]["state"] != "running"
+    try:
+        if limits is not None:
+            before, status = status, client.command("POST", loop, "autotune", limits)
+            _announce(loop, before, {**status["autotune"]["limits"], **limits})
+        return _follow(client, loop, status)
+    except KeyboardInterrupt:
+        say()
+        if (ours or limits is None) and client.read(loop)["autotune"]["state"] == "running":
+            _abort(client, loop)
+        raise typer.Exit(_INTERRUPTED) from None
+
+
+def _announce(loop: str, status: Json, limits: Json) -> None:
+    say(
+        f"{loop}: the MV will move up to {quantity(limits['amplitude'], status['mv_unit'])} either "
+        f"way from {in_mv_units(status, 'mv')}.\nThe test stops if the PV goes "
+        f"{quantity(limits['max_deviation'], status['unit'])} from {in_pv_units(status, 'pv')}. "
+        "Ctrl-C aborts it."
+    )
+
+
+def _abort(client: Client, loop: str) -> None:
+    after = client.command("DELETE", loop, "autotune")
+    say(f"{loop}: aborted; the loop is in {after['mode']} with its tuning unchanged.")
+
+
+def _follow(client: Client, loop: str, status: Json) -> Json:
+    """One live line on a terminal; elsewhere, a line for each phase and switch."""
+    from rich.live import Live
+    from rich.text import Text
+
+    stage = None
+    polls = _polls(client, loop)
+    with Live(Text(), transient=True, auto_refresh=False) as live:
+        while status["autotune"]["state"] == "running":
+            progress = status["autotune"]["progress"]
+            values = f"PV {in_pv_units(status, 'pv')}  MV {in_mv_units(status, 'mv')}"
+            line = f"{wording.progress(progress)}  {values}"
+            if live.console.is_interactive:
+                live.update(Text(wording.printable(line)), refresh=True)
+            elif stage != (stage := (progress["phase"], progress.get("switches"))):
+                say(line)
+            status = next(polls)
+    return status
+
+
+def _polls(client: Client, loop: str) -> Iterator[Json]:
+    heard = time.monotonic()
+    while True:
+        time.sleep(_POLL_SECONDS)
+        try:
+            yield client.read(loop)
+            heard = time.monotonic()
+        except NoAnswerError as error:
+            if time.monotonic() - heard > _PATIENCE_SECONDS:
+                raise UserError(
+                    f"{error}\nThe test may still be running: "
+                    f"`deadtime tune {shlex.quote(loop)} --review` takes it up again."
+                ) from None
+
+
+def _decide(client: Client, loop: str, status: Json, yes: bool) -> None:
+    test, command = status["autotune"], f"deadtime tune {shlex.quote(loop)}"
+    if test["state"] == "failed":
+        raise UserError(f"the test of {loop} failed: {test['reason']}")
+    if test["state"] != "ready":
+        raise UserError(f"{loop} has no test running and no proposal; start one with `{command}`")
+    if status["controller"]:
+        say("\nIn use")
+        wording.table([("", *row) for row in wording.tuning_rows(status)])
+    say("\nProposed")
+    rows = [(key, wording.settings(test[key])) for key in ("quality", "uncertainty")]
+    wording.table([("", *row) for row in (*wording.tuning_rows(test), *rows)])
+    say()
+    if not (yes or _agreed("Put the proposed tuning in use? [y/N] ")):
+        say(f"Not accepted. The proposal waits: `{command} --review` or `{command} --discard`.")
+        return
+    if client.read(loop)["autotune"]["model"] != test["model"]:
+        raise UserError(f"someone else has acted on that proposal; look with `{command} --review`")
+    after = client.command("POST", loop, "autotune/accept")
+    say(f"{loop}: accepted; the loop is in {after['mode']}.")
+
+
+def _agreed(question: str) -> bool:
+    print(question, end="", flush=True)
+    answer = sys.stdin.readline()
+    if not sys.stdin.isatty():
+        say()
+    return answer.strip().lower() in ("y", "yes")
