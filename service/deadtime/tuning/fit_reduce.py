@@ -1,0 +1,94 @@
+"""The fitted plant, which may have three poles and a zero, as a model that a design can take."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from deadtime.control.model import Floats, Model, Transfer
+
+# By how much complex poles, or a zero, must lower the relative error to be worth having.
+_WORTH = 0.015
+_WORTH_TO_KAYA = 0.15
+
+
+@dataclass(frozen=True)
+class _Class:
+    lags: int
+    damped: bool = False
+    zero: bool = False
+
+
+def crossover(plant: Transfer) -> float:
+    """Where the phase lag reaches 180 degrees once a hold is counted, in radians per sample."""
+    omega = np.geomspace(1e-5, math.pi, 600)
+    rational = Transfer(plant.num, plant.den).at(omega) / plant.num[-1]
+    lag = omega * (plant.delay + 1) - np.unwrap(np.angle(rational))
+    return float(omega[np.argmax(lag >= math.pi)] if lag.max() >= math.pi else math.pi)
+
+
+def reduce(plant: Transfer, kaya_lags: int | None) -> Model:
+    """The closest model with the same gain. Times are in samples.
+
+    Close means in the relative error up to the crossover, where feedback is won or lost. With
+    `kaya_lags` it means in the step response, with that many real lags if they will do at all.
+    """
+    integrating = plant.den[-1] == 0
+    poles = np.roots(plant.den[:-1] if integrating else plant.den)
+    lags = sorted((1 / np.abs(poles)).tolist(), reverse=True)
+    lead = plant.num[0] / plant.num[1] if len(plant.num) > 1 else 0.0
+    kaya = kaya_lags is not None and not integrating
+    most = min(len(lags), kaya_lags if kaya and kaya_lags else 2)
+    if len(lags) == most and not lead and not poles.imag.any():
+        return _model(plant, _Class(most), [plant.delay, *lags], 1.0)
+
+    top = crossover(plant)
+    if kaya:
+        omega = np.geomspace(min(0.03 * top, 0.1 / lags[0]), 20 * top, 120)
+        weight = omega**-0.5
+    else:
+        omega = np.geomspace(0.03 * top, 2 * top, 60)
+        weight = 1 / np.abs(plant.at(omega) * (1 + (omega / top) ** 4))
+    target = plant.at(omega)
+    weight /= np.linalg.norm(weight * target)
+
+    def closest(kind: _Class) -> tuple[float, Model]:
+        def errors(values: Floats) -> Floats:
+            model = _model(plant, kind, values.tolist(), top)
+            gap = weight * (model.transfer().at(omega) - target)
+            return np.concatenate([gap.real, gap.imag])
+
+        delay = plant.delay + sum(lags[kind.lags :]) + (0.0 if kind.zero else max(-lead, 0.0))
+        start = [delay, *(lag * 0.9**place for place, lag in enumerate(lags[: kind.lags]))]
+        low, high = [0.0] + [1e-6] * kind.lags, [math.inf] * (1 + kind.lags)
+        if kind.damped:
+            start[1:] = [math.sqrt(lags[0] * lags[1]), 0.7 / top]
+            low[2], high[2] = 0.02, 1.0
+        if kind.zero:
+            start, low, high = [*start, lead], [*low, -math.inf], [*high, math.inf]
+        values = np.clip(np.array(start) * top, np.array(low) + 1e-6, high)
+        found = least_squares(
+            errors, values, bounds=(low, high), x_scale=np.abs(values) + 0.1, max_nfev=40
+        )
+        price = (_WORTH_TO_KAYA if kaya else _WORTH) * (kind.damped + kind.zero)
+        return math.sqrt(2 * found.cost) + price, _model(plant, kind, found.x.tolist(), top)
+
+    kinds = [
+        _Class(most, damped, zero) for damped in {False, most == 2} for zero in {False, bool(lead)}
+    ]
+    return min((closest(kind) for kind in kinds), key=lambda pair: pair[0])[1]
+
+
+def _model(plant: Transfer, kind: _Class, values: list[float], rate: float) -> Model:
+    """`values` are the dead time, the lags (or a lag and a damping) and the lead, times `rate`."""
+    times = [value / rate for value in values]
+    lags = [times[1]] * 2 if kind.damped else sorted(times[1 : 1 + kind.lags], reverse=True)
+    return Model.model_construct(
+        gain=plant.num[-1],
+        time_constants=tuple(lags),
+        dead_time=times[0],
+        integrating=plant.den[-1] == 0,
+        damping=values[2] if kind.damped else None,
+        lead=times[-1] if kind.zero else 0.0,
+    )

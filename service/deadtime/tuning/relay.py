@@ -1,0 +1,309 @@
+"""The relay test: a quiet stretch, one long move, then an asymmetric relay.
+
+The test only has to find the plant's time scale, keep the PV in bounds and move the MV often
+enough. The sign, the class and the model are left to the fit, which sees the whole record.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+from typing import Any, TypeVar
+
+from deadtime.errors import TuningError
+from deadtime.tuning.record import Record
+from deadtime.tuning.relay_trace import Trace
+from deadtime.tuning.relay_watch import Answer, Baseline, find_answer, find_baseline
+
+T = TypeVar("T")
+Scans = Generator[None, None, T]
+"""A part of the test. It yields once for each scan that it waits."""
+
+_QUIET_SCANS = 30
+_MAX_ROUNDS = 8
+
+# Shares of the room that the PV has: a long move ends when the PV has used the first, or is
+# heading for the second; the relay's levels are sized for the third.
+_FAR, _TOO_FAR, _SWING = 0.25, 0.7, 0.6
+
+# Scans times (swing / noise) squared. The fit's relative error goes with its inverse root.
+_ENOUGH_EVIDENCE = 150_000.0
+
+
+class RelayTest:
+    """Call `step` once a scan until `done`; it raises TuningError if the test fails."""
+
+    def __init__(
+        self,
+        *,
+        scan: float,
+        mv: float,
+        mv_range: tuple[float, float],
+        mv_rate: float | None,
+        pv_range: tuple[float, float],
+        amplitude: float,
+        max_deviation: float,
+        timeout: float,
+    ) -> None:
+        self.done = False
+        self._scan = scan
+        self._start_mv = self._mv = mv
+        self._mv_limits = {
+            1: max(min(mv + amplitude, mv_range[1]), mv),
+            -1: min(max(mv - amplitude, mv_range[0]), mv),
+        }
+        self._mv_step = mv_rate * scan if mv_rate else math.inf
+        self._pv_range = pv_range
+        self._max_deviation = max_deviation
+        self._timeout = timeout / scan
+        # Nothing can call back a move that is inside the dead time. So the first is sized for a
+        # plant with four times the gain that the two spans suggest.
+        usual_gain = (pv_range[1] - pv_range[0]) / (mv_range[1] - mv_range[0])
+        self._first_move = amplitude * min(
+            max(max_deviation / (4 * usual_gain * amplitude), 0.4), 0.7
+        )
+
+        self._trace = Trace()
+        self._start_pv = math.nan
+        self._phase = "measuring the noise"
+        self._fraction = 0.0
+        self._side = 0  # 1 or -1: whether the MV is at its upper or its lower level
+        self._switches = 0
+        self._moved_at = 0
+        self._sign = 1  # of the plant's gain, as far as the test can tell
+        self._reach = 0.0  # how far the PV has gone for each unit of a level
+        self._centre = 0.0
+        self._script = self._run()
+
+    def step(self, pv: float, applied: float) -> float:
+        """The MV wanted for the coming scan. `applied` is the MV of the scan just ended."""
+        if self.done:
+            return self._start_mv
+        trace = self._trace
+        # A reading that sits on the end of the span says only that the PV is beyond it.
+        clipped = pv in self._pv_range and abs(pv - self._start_pv) > 0.01 * self._max_deviation
+        trace.add(pv, applied if math.isfinite(applied) else self._mv, clipped)
+        if math.isnan(self._start_pv):
+            self._start_pv = trace.pv
+            if trace.scans > _QUIET_SCANS + self._timeout:
+                raise TuningError("no_data", "the test got no PV readings", "check the PV's tag")
+        elif abs(trace.pv - self._start_pv) > self._max_deviation:
+            raise self._too_far()
+        elif next(self._script, True):
+            self.done, self._phase, self._fraction = True, "finished", 1.0
+            self._mv = self._start_mv
+        return self._mv
+
+    def progress(self) -> dict[str, Any]:
+        return {
+            "phase": self._phase,
+            "switches": self._switches,
+            "elapsed": self._trace.scans * self._scan,
+            "fraction": self._fraction,
+        }
+
+    def record(self) -> Record:
+        return self._trace.record(self._scan)
+
+    def _run(self) -> Iterator[None]:
+        baseline = yield from self._listen()
+        self._phase = "waiting for the PV to answer"
+        answer = yield from self._probe(baseline)
+        hold = float(self._held)
+        self._phase = "cycling"
+        answer = yield from self._turn_back(baseline, answer)
+        crossings = yield from self._cycle(baseline, answer, hold, 3)
+        noise = self._noise(baseline)
+        swing = 2 * abs(answer.size)
+        clear = swing > 25 * noise and self._evidence(swing, noise) > 1.5 * _ENOUGH_EVIDENCE
+        if not (clear and crossings == 3):
+            self._phase = "cycling to average out noise"
+            yield from self._persist(baseline, answer, hold)
+
+    def _listen(self) -> Scans[Baseline]:
+        yield from self._wait(_QUIET_SCANS - self._trace.scans)
+        while not (baseline := find_baseline(self._trace, self._max_deviation, self._timeout / 3)):
+            self._phase = "waiting for the PV to steady"
+            yield from self._wait(self._trace.scans / 10)
+        return baseline
+
+    def _probe(self, baseline: Baseline) -> Scans[Answer]:
+        """Hold one move until the PV has levelled off or gone far enough: it shows the gain."""
+        side = 1 if self._travel(1) >= min(self._travel(-1), self._first_move) else -1
+        self._move(side, self._first_move)
+        while True:
+            yield from self._wait(self._held / 50)
+            answer = find_answer(self._trace, baseline, self._moved_at)
+            if answer is None:
+                if self._held > self._timeout:
+                    raise self._no_response(baseline)
+                if self._held > self._timeout / 2:
+                    self._mv = self._mv_limits[side]
+                continue
+            size = abs(answer.size)
+            direction = 1 if answer.size > 0 else -1
+            room = self._room(direction)
+            out = direction * (self._trace.pv - self._start_pv)
+            ahead = max(size, out) + answer.rate * self._horizon(answer)
+            # A slope that has lasted twenty dead times has shown all that control needs.
+            lasted = self._held > max(20 * answer.onset, 150) and size > 150 * baseline.error(1)
+            if (
+                answer.levelled
+                or size > _FAR * room
+                or ahead > _TOO_FAR * room
+                or (lasted and answer.rate * self._held > 0.7 * size)
+                or self._held > answer.onset + self._timeout
+            ):
+                return answer
+
+    def _turn_back(self, baseline: Baseline, answer: Answer) -> Scans[Answer]:
+        """Reverse the MV, and read the sign from the last moment that shows only the probe."""
+        side, moved_at, first = self._side, self._moved_at, abs(self._mv - self._start_mv)
+        ahead = abs(answer.size) + answer.rate * answer.onset
+        room = self._room(-1 if answer.size > 0 else 1)
+        self._move(-side, first * max(0.7, _SWING * room / ahead))
+        yield from self._wait(0.9 * answer.onset - 2)
+        answer = find_answer(self._trace, baseline, moved_at) or answer
+        self._sign = side if answer.size > 0 else -side
+        self._reach = abs(answer.size) / first
+        # With unequal room for the MV, the PV cycles about a level to one side of its start.
+        share = (self._travel(side) - self._travel(-side)) / (2 * self._travel(side))
+        self._centre = baseline.at(moved_at) + max(share, 0.0) * answer.size
+        return answer
+
+    def _cycle(self, baseline: Baseline, answer: Answer, hold: float, halves: int) -> Scans[int]:
+        """Relay half periods, the first already begun; gives how many ended by a crossing."""
+        size = abs(answer.size)
+        window = min((12 * baseline.noise / size) ** 2, hold / 8)
+        band = min(max(0.08 * size, 2 * baseline.error(window)), 0.3 * size)
+        crossings = 0
+        for half in range(halves):
+            if half and not self._switch(baseline):
+                break
+            crossings += yield from self._cross(window, band, answer.onset, hold)
+        return crossings
+
+    def _cross(self, window: float, band: float, onset: float, hold: float) -> Scans[bool]:
+        """Wait until the PV is past the centre, or plainly will not get there."""
+        trace, toward = self._trace, self._sign * self._side
+        began = trace.latest(window)
+        while True:
+            yield
+            pv, held = trace.latest(window), self._held
+            gap = band - toward * (pv - self._centre)
+            if gap < 0 and (held > onset or self._used(toward) > _SWING):
+                return True
+            if held > 1.5 * hold + 2 * self._ramp:
+                gained = toward * (trace.latest(held / 4) - trace.mean(*self._third_quarter))
+                if 8 * gained < gap or held > 8 * hold:
+                    # A load or drift has moved the plant: cycle about where it is now.
+                    if toward * (pv - began) > 2 * band:
+                        self._centre = (pv + began) / 2
+                    return False
+
+    def _persist(self, baseline: Baseline, answer: Answer, hold: float) -> Iterator[None]:
+        """Add rounds of two long moves and two short until the swing stands clear of the noise."""
+        last_swing = 0.0
+        for _ in range(_MAX_ROUNDS):
+            ends = []
+            for _ in range(2):
+                if not self._switch(baseline):
+                    return
+                yield from self._hold(answer, hold)
+                ends.append(self._side * self._trace.latest(self._held / 4))
+            swing, noise = abs(sum(ends)), self._noise(baseline)
+            if not self._switch(baseline):
+                return
+            yield from self._cycle(baseline, answer, hold, 2)
+            lost = swing < 6 * baseline.error(hold / 4)
+            if lost and hold > self._timeout:
+                raise self._no_response(baseline)
+            if lost or 1.3 * last_swing < swing < 12 * noise:
+                hold = min(2 * hold, answer.onset + self._timeout)
+            elif self._evidence(swing, noise) > _ENOUGH_EVIDENCE:
+                return
+            last_swing = swing
+
+    def _hold(self, answer: Answer, hold: float) -> Iterator[None]:
+        """Keep the MV where it is for `hold` scans, or until the PV has gone far enough."""
+        trace, toward = self._trace, self._sign * self._side
+        while self._held < hold:
+            yield
+            window = max(self._held / 8, 2.0)
+            pv = trace.latest(window)
+            rate = (pv - trace.mean(trace.scans - 2 * window, trace.scans - window)) / window
+            ahead = pv + rate * min(self._horizon(answer), 4 * window) - self._start_pv
+            if self._held > answer.onset and toward * ahead > 0.5 * self._room(toward):
+                return
+
+    def _switch(self, baseline: Baseline) -> bool:
+        """Go to the other level, unless that would push the PV further when it is far out."""
+        toward = -self._sign * self._side
+        if self._used(toward) > _SWING:
+            return False
+        size = _SWING * self._room(toward) / self._reach
+        # Against a slope the relay needs all its strength.
+        self._move(-self._side, math.inf if baseline.slope else size)
+        return True
+
+    def _move(self, side: int, size: float) -> None:
+        limit = self._mv_limits[side]
+        self._mv = limit if size >= self._travel(side) else self._start_mv + side * size
+        self._side, self._moved_at = side, self._trace.scans
+        self._switches += 1
+        moves = self._switches
+        self._fraction = 0.18 * moves if moves <= 4 else 1 - 0.28 * 0.9 ** (moves - 4)
+
+    def _wait(self, scans: float) -> Iterator[None]:
+        for _ in range(max(int(scans), 1)):
+            yield
+
+    @property
+    def _held(self) -> int:
+        return self._trace.scans - self._moved_at
+
+    @property
+    def _third_quarter(self) -> tuple[float, float]:
+        return self._moved_at + self._held / 2, self._moved_at + self._held * 3 / 4
+
+    @property
+    def _ramp(self) -> float:
+        """The scans that the rate limit takes over a move from one level to the other."""
+        return (self._travel(1) + self._travel(-1)) / self._mv_step
+
+    def _horizon(self, answer: Answer) -> float:
+        """How long the PV would keep its course if the MV were reversed now."""
+        return answer.onset + min(self._ramp / 2, self._held) + 3
+
+    def _travel(self, side: int) -> float:
+        return abs(self._mv_limits[side] - self._start_mv)
+
+    def _room(self, direction: int) -> float:
+        """How far the PV may go from its start in this direction."""
+        to_end = direction * (self._pv_range[direction > 0] - self._start_pv)
+        return min(self._max_deviation, max(to_end, 0.05 * self._max_deviation))
+
+    def _used(self, direction: int) -> float:
+        return direction * (self._trace.pv - self._start_pv) / self._room(direction)
+
+    def _noise(self, baseline: Baseline) -> float:
+        trace = self._trace
+        return max(trace.noise(), 2 * baseline.wander, trace.resolution() / 2)
+
+    def _evidence(self, swing: float, noise: float) -> float:
+        return self._trace.scans * (swing / noise) ** 2 if noise else math.inf
+
+    def _too_far(self) -> TuningError:
+        cause = f"the PV went more than max_deviation ({self._max_deviation:g}) from its start"
+        if not self._switches:
+            remedy = "bring the plant to rest, then test again"
+            return TuningError("max_deviation", f"{cause} before the MV had moved", remedy)
+        remedy = "lower the amplitude or raise max_deviation, and test while the load is steady"
+        return TuningError("max_deviation", cause, remedy)
+
+    def _no_response(self, baseline: Baseline) -> TuningError:
+        did = "only drifted, and did not answer" if baseline.slope else "did not answer"
+        return TuningError(
+            "no_response",
+            f"the PV {did} the MV within the timeout of {self._timeout * self._scan:g} s",
+            "check that the MV reaches the plant and the sensor is live, "
+            "or raise the amplitude or the timeout",
+        )
