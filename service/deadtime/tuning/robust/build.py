@@ -1,0 +1,95 @@
+"""From a stored tuning to a running controller, with no search."""
+
+import math
+
+from deadtime.control.controller import Controller
+from deadtime.control.model import Model
+from deadtime.control.robust.feedforward import Effect, FeedForward
+from deadtime.control.robust.gains import Chain, Gains, Gear
+from deadtime.control.robust.law import RobustController
+from deadtime.control.robust.setpoint import SetpointPath
+from deadtime.control.robust.transit import Belt, Pipeline
+from deadtime.tuning.result import Tuning
+from deadtime.tuning.robust.flow import Schedule
+from deadtime.tuning.robust.plant import Plant, Shape
+
+
+def build_robust(
+    tuning: Tuning,
+    disturbance_model: Model | None = None,
+    variable_flow: bool = False,
+    mv_range: tuple[float, float] = (-math.inf, math.inf),
+    mv_rate: float | None = None,
+) -> Controller:
+    """The limits tell the set-point path how early it has to brake."""
+    model, stored = tuning.model, tuning.parameters
+    assert model is not None
+    chain, gains = Chain(**stored["chain"]), Gains(**stored["gains"])
+    transit: Pipeline | Belt
+    if variable_flow and model.dead_time:
+        plant = stored_plant(tuning)
+        scans = plant.shape.delay
+        plant = plant.like(plant.shape._replace(delay=0.0), stored["time_scale"])
+        chain = plant.chain()
+        transit = Belt(scans, Schedule(plant, scans, stored["speeds_by_flow"]))
+        gains = transit.speed.gains
+    else:
+        transit = Pipeline(chain, stored["transit"], stored["oldest"])
+    path = SetpointPath(
+        chain,
+        [Gear(*gear) for gear in stored["gears"]],
+        smoothing=_smoothing(stored["setpoint_lag"]),
+        hold=float(not model.integrating),
+        rate=mv_rate * tuning.scan if mv_rate else math.inf,
+    )
+    feedback = RobustController(
+        chain, gains, transit, path, scale=stored["scale"], turn=stored["turn"], mv_range=mv_range
+    )
+    if disturbance_model is None:
+        return feedback
+    response = tuning.resolved["response_time"]
+    return _feed_forward(feedback, model, disturbance_model, tuning.scan, response)
+
+
+def stored_plant(tuning: Tuning) -> Plant:
+    stored = tuning.parameters
+    shape = Shape(**stored["shape"])
+    return Plant.sample(shape, stored["time_scale"], tuning.resolved["reject_ramp"], stored["turn"])
+
+
+def _feed_forward(
+    feedback: RobustController, model: Model, upset: Model, scan: float, response: float
+) -> FeedForward:
+    spare = (upset.dead_time - model.dead_time) / scan
+    wait = max(0, math.floor(spare + 1e-9))
+    # The counter-move is slowed until its effect comes, on average, no sooner than the upset's.
+    lag = (_mean_lag(upset) - _mean_lag(model)) / scan + spare - wait
+    # With time to spare, the set-point path starts early enough to make up for its own lag.
+    ahead = model.dead_time / scan + min(response / scan, wait)
+    same_class = upset.integrating == model.integrating
+    return FeedForward(
+        feedback,
+        (
+            *(_effect(upset, scan, 0), _effect(upset, scan, -ahead)),
+            *(_effect(model, scan, wait), _effect(model, scan, wait - ahead)),
+        ),
+        ratio=upset.gain / model.gain if same_class else 0.0,
+        wait=wait,
+        smoothing=_smoothing(max(lag, 0.0)),
+        integrating=same_class and model.integrating,
+    )
+
+
+def _effect(model: Model, scan: float, later: float) -> Effect:
+    shape = Shape.of(model, scan)
+    plant = Plant.sample(shape._replace(delay=shape.delay + later), shape.time_scale())
+    return Effect(plant.chain(), plant.transit, plant.scale(model.gain, scan))
+
+
+def _mean_lag(model: Model) -> float:
+    return sum(model.time_constants) * (model.damping or 1) - model.lead
+
+
+def _smoothing(scans: float) -> float:
+    """The share of its gap that a lag closes in one scan, to be this late on average."""
+    return 1 / (1 + scans)

@@ -1,0 +1,65 @@
+"""The load path for a dead time that follows the flow.
+
+A slower belt has a longer dead time and needs a slower load path. The design stores the plain
+speeds for a few flows, and the gains for any flow between them are placed when it first occurs.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from deadtime.control.robust.transit import STANDSTILL, BeltSpeed
+from deadtime.tuning.robust.limits import Limits
+from deadtime.tuning.robust.placement import Placement
+from deadtime.tuning.robust.plain import plain, plain_speeds
+from deadtime.tuning.robust.plant import LOAD, Plant, repeated
+
+_FLOWS = (STANDSTILL, 1 / 8, 1 / 4, 1 / 2, 1.0)
+_BANDS_PER_OCTAVE = 12
+_MOST_CELLS = 48
+
+
+def speeds_by_flow(plant: Plant, limits: Limits) -> list[list[float]]:
+    """Rows of flow, observer speed and feedback speed, the speeds in the plant's unit of time."""
+    rows = []
+    for flow in _FLOWS:
+        shape = plant.shape._replace(delay=plant.shape.delay / flow)
+        slower = plant.like(shape, shape.time_scale())
+        speeds = plain_speeds(Placement(slower), limits)
+        rows.append([flow, *(speed * slower.pace / plant.pace for speed in speeds)])
+    return rows
+
+
+class Schedule:
+    """Gives the design for a flow. `plant` is sampled without its dead time, which is `scans`."""
+
+    def __init__(self, plant: Plant, scans: float, rows: Sequence[Sequence[float]]) -> None:
+        self._plant = plant
+        self._scans = scans
+        self._rows = np.log2(rows).T
+        self._cells = min(math.ceil(2 * scans), _MOST_CELLS)
+        self._bands: dict[int, BeltSpeed] = {}
+
+    def __call__(self, flow: float) -> BeltSpeed:
+        band = round(math.log2(flow) * _BANDS_PER_OCTAVE)
+        if band not in self._bands:
+            self._bands[band] = self._design(band / _BANDS_PER_OCTAVE)
+        return self._bands[band]
+
+    def _design(self, octave: float) -> BeltSpeed:
+        plant, flow = self._plant, 2**octave
+        whole, part = divmod(self._scans / flow / self._cells, 1)
+        stretch = np.eye(7) + repeated(plant.change, int(whole))
+        stretch += part * plant.change @ stretch
+        reach = np.eye(7)
+        # A steady move drives the chain as a steady load does.
+        steady = [reach[:LOAD, LOAD]]
+        for _ in range(self._cells):
+            reach = stretch @ reach
+            steady.append(reach[:LOAD, LOAD])
+        observer, feedback = (2 ** np.interp(octave, self._rows[0], row) for row in self._rows[1:])
+        gains = Placement(plant, reach).gains(plain(plant, [(observer, feedback)]))
+        # The bands overlap, so that a noisy flow does not hop between two.
+        width = 2 ** (0.8 / _BANDS_PER_OCTAVE)
+        return BeltSpeed(flow / width, flow * width, gains, np.diff(steady, axis=0).T)

@@ -1,0 +1,97 @@
+"""The speeds of the set-point path: the one asked for, and the lower ones that limits call for."""
+
+import math
+
+import numpy as np
+
+from deadtime.control.model import Floats
+from deadtime.control.robust.gains import Gear
+from deadtime.tuning.robust.plain import moved, without_nearest
+from deadtime.tuning.robust.plant import LOAD, Plant, polynomial, repeated
+
+# A pair with this damping overshoots by 0.2 %.
+_DAMPING = 0.89
+# The share of the response time that goes to a lag on the set point, which softens the MV's kick.
+_SMOOTHING_SHARE = 0.25
+_GEAR_RATIO = 1.8
+_MOST_GEARS = 16
+_SAMPLES = 128
+
+
+def default_response(plant: Plant, uncertainty: float) -> float:
+    """In the plant's unit of time. An inverse response would be deeper if it were rushed."""
+    return max(0.9, -1.2 * plant.shape.lead * plant.pace) * (1 + 5 * uncertainty)
+
+
+def set_point_path(plant: Plant, response: float) -> tuple[list[Gear], float]:
+    """The gears, and the set point's lag in scans. With the first gear they add up to `response`."""
+    slow, fast = 0.01 / response, 100 / response
+    for _ in range(30):
+        speed = math.sqrt(slow * fast)
+        if _lag(plant, speed) > (1 - _SMOOTHING_SHARE) * response:
+            slow = speed
+        else:
+            fast = speed
+    gears = [_gear(plant, fast)]
+    speed = fast
+    slowest = min((abs(pole) for pole in plant.poles), default=math.inf)
+    while speed > slowest and len(gears) < _MOST_GEARS:
+        speed /= _GEAR_RATIO
+        gears.append(_gear(plant, speed))
+    return gears, max(response - _lag(plant, fast), 0.0) / plant.pace
+
+
+def _poles(plant: Plant, speed: float) -> list[complex]:
+    """A slow zero would overshoot, so a pole goes on it. A fast resonance is only damped."""
+    poles, zero = plant.poles, plant.zero
+    cancelled = []
+    if zero and -zero < 2 * max(speed, min(map(abs, poles))):
+        poles, cancelled = without_nearest(poles, zero), [complex(zero)]
+    rise = math.sqrt(1 - _DAMPING**2)
+    return cancelled + [
+        abs(pole) * complex(-_DAMPING, math.copysign(rise, pole.imag))
+        if -pole.real < _DAMPING * abs(pole)
+        else pole
+        for pole in moved(poles, speed, _DAMPING)
+    ]
+
+
+def _lag(plant: Plant, speed: float) -> float:
+    """The mean delay of the response, beyond the dead time and an inverse response."""
+    lead = max(plant.shape.lead, 0.0) * plant.pace
+    return sum((-1 / pole).real for pole in _poles(plant, speed)) - lead
+
+
+def _gear(plant: Plant, speed: float) -> Gear:
+    poles = _poles(plant, speed)
+    wanted = polynomial(plant.delta(np.array(poles, complex)))
+    feedback = np.zeros(LOAD)
+    feedback[LOAD - plant.order :] = (wanted - plant.denominator)[:-1]
+    gain = float(wanted[0] / plant.numerator(plant.outcome)[0])
+    scans = max(_lag(plant, speed) / plant.pace, 1.0)
+    stride = max(1, round(scans / 16))
+    moves = _step_moves(plant, gain, feedback, stride)
+    rest = float(not plant.shape.integrating)
+    brake, brake_rate = rest - moves.min(), -np.diff(moves).min() / stride
+    negligible = 1e-4 * np.abs(moves).max()
+    return Gear(
+        gain=gain,
+        feedback=feedback.tolist(),
+        brake=float(brake) if brake > negligible else 0.0,
+        brake_rate=float(brake_rate) if brake_rate * scans > negligible else 0.0,
+        scans=scans,
+    )
+
+
+def _step_moves(plant: Plant, gain: float, feedback: Floats, stride: int) -> Floats:
+    """The MV after a unit step of the set point, every `stride` scans."""
+    law = np.append(-feedback, gain)
+    change = plant.change[: LOAD + 1, : LOAD + 1].copy()
+    drive = change[:, LOAD].copy()
+    change[:, LOAD] = 0.0
+    step = np.eye(LOAD + 1) + repeated(change + np.outer(drive, law), stride)
+    states = np.eye(LOAD + 1)[:, LOAD:]
+    while states.shape[1] < _SAMPLES:
+        states = np.hstack([states, step @ states])
+        step = step @ step
+    return np.asarray(law @ states)

@@ -1,0 +1,100 @@
+"""What a load path must keep to, as ratios that are 1 at the limit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deadtime.control.model import Floats
+from deadtime.tuning.robust.placement import Placement, Poles, Response
+from deadtime.tuning.robust.plant import Plant
+
+GAIN_TOLERANCE = 1.1
+# The small-gain test passes with this much to spare, for the errors of the model itself.
+_SMALL_GAIN = 0.9
+# Noise is counted as if no more than this many readings came in an ultimate period, so that a
+# short scan buys less noise on the MV and not more gain.
+_READINGS_PER_PERIOD = 100
+
+
+@dataclass(frozen=True)
+class Limits:
+    sensitivity: float
+    dead_time_tolerance: float
+    uncertainty: float
+
+
+def noise_limit(plant: Plant) -> float:
+    """About the noise gain of a well-tuned PID on this plant, its derivative filtered at td / 10.
+
+    Such a PID's gain is a little over a third of the ultimate gain. Its derivative time goes from
+    nothing on a pure delay to a quarter of the ultimate period on a double lag.
+    """
+    below, at, above = plant.shape.log_response(plant.pace * np.exp([-0.01, 0.0, 0.01]))
+    roll_off = min(max((below.real - above.real) / 0.02, 0.0), 2.2)
+    phase_slope = max((below.imag - above.imag) / 0.02, 0.0)
+    gain = math.exp(at.real) * plant.pace if plant.shape.integrating else math.exp(min(at.real, 0))
+    kp = 0.39 + 0.35 * max(0.0, 1 - phase_slope / 1.0)
+    td = math.tau * float(np.interp(roll_off, [0, 0.3, 1, 2.2], [0.02, 0.11, 0.11, 0.22]))
+    return kp / gain * (1 + td / (td / 10 + _noise_interval(plant)))
+
+
+def _noise_interval(plant: Plant) -> float:
+    return max(plant.pace, math.tau / _READINGS_PER_PERIOD)
+
+
+def frequencies(plant: Plant, density: int = 1, slowest: float = 0.01) -> Floats:
+    """Up to the Nyquist frequency, closest where the dead time turns the phase."""
+    nyquist = math.pi / plant.pace
+    parts = [
+        np.geomspace(slowest, 0.6, 36 * density, endpoint=False),
+        np.linspace(0.6, 8, 60 * density, endpoint=False),
+        np.geomspace(8, max(nyquist, 9), 24 * density),
+        [nyquist],
+    ]
+    resonances = [abs(pole) for pole in plant.poles if pole.imag > 0]
+    for centre in resonances + [plant.turn / plant.pace] * bool(plant.turn):
+        offsets = np.geomspace(0.002, 0.4, 10 * density)
+        parts += [centre * (1 - offsets), centre * (1 + offsets)]
+    omega = np.unique(np.concatenate(parts))
+    return np.asarray(omega[omega <= nyquist])
+
+
+class Check:
+    """The limits on one set of frequencies."""
+
+    def __init__(self, placement: Placement, limits: Limits, omega: Floats) -> None:
+        plant = placement.plant
+        self.omega = omega
+        self._limits = limits
+        self._placement = placement
+        self._response = Response(placement, 1j * omega)
+        delay = plant.shape.delay * plant.pace
+        # A dead time is never known to better than a scan.
+        slip = max(
+            limits.dead_time_tolerance * delay, plant.pace * bool(limits.dead_time_tolerance)
+        )
+        error = GAIN_TOLERANCE * np.exp(1j * np.minimum(omega * slip, math.pi)) - 1
+        self._peak = np.maximum(
+            (np.abs(error) + limits.uncertainty) / _SMALL_GAIN, 1 / max(limits.sensitivity, 1.4)
+        )
+        # Where the phase turns faster than the frequencies can follow, assume the worst phase.
+        self._blurred = (np.gradient(omega) * delay > 0.7) | (omega > 8)
+        width = np.gradient(omega) * _noise_interval(plant) / math.pi
+        width[[0, -1]] /= 2
+        self._noise = width / noise_limit(plant) ** 2
+
+    def ratios(self, poles: Poles) -> Floats:
+        """For each candidate: sensitivity at each frequency, T at each frequency, and noise."""
+        effort = self._response.effort(self._placement.solve(poles))
+        loop = effort * self._response.plant
+        size = np.abs(loop)
+        sensitivity = np.where(self._blurred, 1 + size, np.abs(1 - loop))
+        noise = np.sqrt((effort.real**2 + effort.imag**2) @ self._noise)
+        return np.hstack(
+            [
+                sensitivity / self._limits.sensitivity + self._limits.uncertainty * size,
+                size * self._peak,
+                noise[:, None],
+            ]
+        )

@@ -1,0 +1,137 @@
+"""From the poles of the load path to its gains and its frequency response.
+
+Everything works on many candidates at once, along the first axis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from deadtime.control.model import Complexes, Floats
+from deadtime.control.robust.gains import Gains
+from deadtime.tuning.robust.plant import LOAD, WAVE, Plant, polynomial, repeated
+
+
+class Poles(NamedTuple):
+    """Candidates. The roots are in s."""
+
+    observer: Complexes
+    feedback: Complexes
+    shaping: Complexes
+    """Two for each candidate."""
+    weights: Floats
+    """The shaping filter's direct, low-pass and band-pass gains."""
+
+
+class Solved(NamedTuple):
+    """Candidates as gains, for the states that the plant has."""
+
+    observer: Floats
+    """Per unit of time."""
+    feedback: Floats
+    shaping: Floats
+
+
+class Placement:
+    """Pole placement for one plant, predicting `reach` ahead: a matrix of seven by seven."""
+
+    def __init__(self, plant: Plant, reach: Floats | None = None) -> None:
+        self.plant = plant
+        self.reach = np.eye(7) + repeated(plant.change, plant.transit) if reach is None else reach
+        self.rates = rates = plant.change[np.ix_(plant.used, plant.used)] / plant.pace
+        waves = [1j * plant.turn / plant.pace, -1j * plant.turn / plant.pace] * bool(plant.turn)
+        roots = plant.delta(
+            np.array([*plant.poles, *[0j] * (len(rates) - plant.order - len(waves)), *waves])
+        )
+        self._open = polynomial(roots)
+        # The observer's characteristic polynomial is linear in its gains.
+        rows = [reading := plant.reading[plant.used]]
+        for coefficient in self._open[-2:0:-1]:
+            rows.append(rows[-1] @ rates + coefficient * reading)
+        effect = np.array(rows[::-1])
+        columns = np.abs(effect).max(axis=0)
+        scales = np.abs(effect / columns).max(axis=1, keepdims=True)
+        self._solver = (
+            np.linalg.pinv(effect / columns / scales, 1e-14) / scales.T / columns[:, None]
+        )
+
+    def solve(self, poles: Poles) -> Solved:
+        plant = self.plant
+        observer = (polynomial(plant.delta(poles.observer)) - self._open)[:, :-1] @ self._solver.T
+        feedback = (polynomial(plant.delta(poles.feedback)) - plant.denominator)[:, :-1]
+        pulls = polynomial(plant.delta(poles.shaping))[:, :-1]
+        shaping = np.hstack([poles.weights[:, :1], poles.weights[:, 1:] * pulls, pulls])
+        return Solved(observer, feedback, shaping)
+
+    def gains(self, poles: Poles) -> Gains:
+        """Of the first candidate."""
+        plant, solved = self.plant, self.solve(poles)
+        observer, feedback = np.zeros((2, 7))
+        observer[plant.used] = solved.observer[0] * plant.pace
+        feedback[LOAD - plant.order : LOAD] = solved.feedback[0]
+        feedback[[LOAD, WAVE]] = 1.0
+        return Gains(
+            observer=observer.tolist(),
+            feedback=feedback[:LOAD].tolist(),
+            demand=(feedback @ self.reach).tolist(),
+            forecast=(plant.outcome @ self.reach).tolist(),
+            shaping=[*solved.shaping[0].tolist(), plant.pace],
+        )
+
+    def recover(self, gains: Gains) -> Solved:
+        """The reverse of `gains`."""
+        plant = self.plant
+        return Solved(
+            np.array([gains.observer])[:, plant.used] / plant.pace,
+            np.array([gains.feedback])[:, LOAD - plant.order :],
+            np.array([gains.shaping])[:, :-1],
+        )
+
+    def settles(self, gains: Gains) -> bool:
+        """Whether the observer came out stable, which rounding can prevent on an extreme model."""
+        plant = self.plant
+        correction = np.outer(self.recover(gains).observer, plant.reading[plant.used])
+        roots = np.linalg.eigvals(self.rates - correction)
+        return bool(np.all(2 * roots.real + plant.pace * np.abs(roots) ** 2 < 0))
+
+
+class Response:
+    """The load path on a fixed set of values of s."""
+
+    def __init__(self, placement: Placement, s: Complexes) -> None:
+        plant = placement.plant
+        order, size = plant.order, len(plant.used)
+        delta = plant.delta(s)
+        self._powers = delta ** np.arange(3)[:, None]
+        self._denominator = polyval(delta, plant.denominator)
+        self.undelayed = (
+            polyval(delta, plant.numerator(plant.reading))
+            / self._denominator
+            * np.exp(-s * plant.pace)
+        )
+        self.plant = self.undelayed * np.exp(-s * plant.pace * plant.transit)
+
+        shifted = delta[:, None, None] * np.eye(size) - placement.rates
+        reading = np.broadcast_to(plant.reading[plant.used, None], (len(s), size, 1))
+        self._to_reading = np.linalg.solve(shifted.transpose(0, 2, 1), reading)[:, :, 0].T
+        # The MV cancels the predicted load, so that does not reach the predicted chain.
+        shifted[:, :order, order:] = 0.0
+        reach = placement.reach[np.ix_(plant.used, plant.used)]
+        predicted = np.linalg.solve(shifted, reach[None]) * np.exp(s * plant.pace)[:, None, None]
+        self._to_load = predicted[:, np.isin(plant.used, (LOAD, WAVE))].sum(axis=1).T
+        self._to_chain = predicted[:, :order].reshape(len(s), -1).T
+
+    def effort(self, solved: Solved) -> Complexes:
+        """From noise on the PV to the MV, sign reversed. Times the plant, it is T."""
+        observer, feedback, shaping = solved
+        powers = self._powers
+        pairs = (feedback[:, :, None] * observer[:, None, :]).reshape(len(observer), -1)
+        shaped = shaping[:, :1] + shaping[:, 1:3] @ powers[:2] / (
+            shaping[:, 3:] @ powers[:2] + powers[2]
+        )
+        closed = self._denominator + feedback @ powers[: feedback.shape[1]]
+        from_surprise = observer @ self._to_load + self._denominator / closed * (
+            pairs @ self._to_chain + shaped
+        )
+        return np.asarray(from_surprise / (1 + observer @ self._to_reading))

@@ -1,0 +1,162 @@
+"""Chooses the load path: the least IAE after a step load that keeps to the limits.
+
+It starts from a plain design, and sets every pole and the shaping filter free.
+"""
+
+import math
+
+import numpy as np
+
+from deadtime.control.model import Complexes, Floats
+from deadtime.tuning.robust.limits import Check, Limits, frequencies
+from deadtime.tuning.robust.placement import Placement, Poles, Response
+from deadtime.tuning.robust.plain import plain, plain_speeds
+from deadtime.tuning.robust.plant import SLOPE
+
+_LEAST_DAMPING = 0.45
+_STEP = 1e-5
+_BINS = 96
+_ITERATIONS = 40
+# The search aims this far inside the limits, as peaks fall between its frequencies.
+_AIM = 0.997
+
+
+class _Variables:
+    """A candidate as a vector: log speed and log damping of each pair of poles, then weights."""
+
+    def __init__(self, placement: Placement, start: Poles, speed: float) -> None:
+        plant = placement.plant
+        self._fixed = [plant.zero] * bool(plant.zero)
+        observer = start.observer[0, : len(plant.used) - len(self._fixed)]
+        groups = [observer, start.feedback[0], start.shaping[0]]
+        self._sizes = [len(group) for group in groups]
+        values, self.bounds = [], []
+        for group in groups:
+            real = sorted((-root.real for root in group if not root.imag), reverse=True)
+            pairs = [(abs(root), -root.real / abs(root)) for root in group if root.imag > 0]
+            while len(real) > 1:
+                slow, fast = real.pop(), real.pop()
+                pairs.append((mean := math.sqrt(slow * fast), (slow + fast) / 2 / mean))
+            for size, damping in pairs:
+                values += [size, damping]
+                least = min(_LEAST_DAMPING, damping / 2)
+                self.bounds += [(size / 4, size * 20), (least, max(3, 2 * damping))]
+            values += real
+            self.bounds += [(min(size, speed) / 4, size * 30) for size in real]
+        self.bounds = [(math.log(low), math.log(high)) for low, high in self.bounds]
+        self.bounds += [(-20.0, 20.0)] * 3
+        self.start = np.append(np.log(values), np.zeros(3))
+        # Scaled so that a weight of 1 adds about 1 to T near the loop's own speed.
+        response = Response(placement, np.array([1.5j * min(speed, 1.0)]))
+        without, weighted = (
+            response.effort(placement.solve(start._replace(weights=weight * np.eye(1, 3))))[0, 0]
+            for weight in (0, 1)
+        )
+        self._unit = float(1 / abs((weighted - without) * response.plant[0]))
+
+    def poles(self, vectors: Floats) -> Poles:
+        values = np.exp(vectors[:, :-3])
+        groups: list[Complexes] = []
+        for size in self._sizes:
+            own, values = values[:, :size], values[:, size:]
+            roots = -own + 0j
+            for index in range(0, size - 1, 2):
+                spread = own[:, index + 1] + np.sqrt(own[:, index + 1] ** 2 - 1 + 0j)
+                roots[:, index] = -own[:, index] * spread
+                roots[:, index + 1] = -own[:, index] / spread
+            groups.append(roots)
+        observer = np.hstack([groups[0], np.tile(np.array(self._fixed), (len(vectors), 1))])
+        return Poles(observer, groups[1], groups[2], vectors[:, -3:] * self._unit)
+
+
+class _Cost:
+    """The log of the IAE after a unit step load, by an inverse Fourier transform."""
+
+    def __init__(self, placement: Placement, speed: float) -> None:
+        plant = placement.plant
+        self._placement = placement
+        spacing = min(0.1, speed / 6, math.pi / plant.pace / _BINS * 4)
+        omega = spacing * np.arange(min(_BINS, math.pi / plant.pace / spacing))
+        omega[0] = spacing / 50
+        if plant.turn:
+            frequency = plant.turn / plant.pace
+            omega[np.abs(omega / frequency - 1) < 1e-4] = frequency * 1.0002
+        self._response = Response(placement, 1j * omega)
+        self._step = self._response.plant / (1j * omega)
+        # A ramp or a wave is to be rejected soon, and not merely in the end.
+        self._loads = [self._step]
+        if SLOPE in plant.used:
+            self._loads.append(self._step / (1j * omega))
+        if plant.turn:
+            self._loads.append(self._response.plant / (frequency**2 - omega**2))
+
+    def __call__(self, poles: Poles) -> Floats:
+        sensitivity = 1 - self._response.effort(self._placement.solve(poles)) * self._response.plant
+        errors = [np.fft.irfft(sensitivity * load, 2 * _BINS) for load in self._loads]
+        return np.asarray(np.mean([np.log(np.abs(e).sum(axis=1)) for e in errors], axis=0))
+
+
+def best(placement: Placement, limits: Limits) -> tuple[Poles, float]:
+    """The best load path found, and its worst ratio to a limit."""
+    plant = placement.plant
+    speeds = plain_speeds(placement, limits)
+    start, speed = plain(plant, [speeds]), speeds[0]
+    variables = _Variables(placement, start, speed)
+    cost = _Cost(placement, speed)
+    slowest = min(0.01, speed / 20)
+    strict = Check(placement, limits, frequencies(plant, 12, slowest / 4))
+
+    def rank(poles: Poles) -> tuple[float, float]:
+        return max(1.0, float(strict.ratios(poles).max())), float(cost(poles)[0])
+
+    found = [(rank(start), start)]
+    vector, omega = variables.start, frequencies(plant, 1, slowest)
+    for iterations in (_ITERATIONS, 12, 12, 12):
+        vector = _improve(vector, variables, cost, Check(placement, limits, omega), iterations)
+        poles = variables.poles(vector[None])
+        found.append((rank(poles), poles))
+        if found[-1][0][0] == 1:
+            break
+        # Look at the peaks that were missed as well.
+        ratios = strict.ratios(poles)[0, :-1].reshape(2, -1).max(axis=0)
+        inner = ratios[1:-1]
+        peaks = (inner > 0.98) & (inner >= ratios[:-2]) & (inner >= ratios[2:])
+        omega = np.union1d(omega, strict.omega[1:-1][peaks][:40])
+    (worst, _), poles = min(found, key=lambda entry: entry[0])
+    return poles, worst
+
+
+def _improve(
+    vector: Floats, variables: _Variables, cost: _Cost, check: Check, iterations: int
+) -> Floats:
+    from scipy.optimize import minimize
+
+    def measure(vectors: Floats) -> Floats:
+        poles = variables.poles(vectors)
+        return np.hstack([cost(poles)[:, None], _AIM - check.ratios(poles)])
+
+    values: dict[bytes, Floats] = {}
+    slopes: dict[bytes, Floats] = {}
+
+    def value(x: Floats) -> Floats:
+        if x.tobytes() not in values:
+            values[x.tobytes()] = measure(x[None])[0]
+        return values[x.tobytes()]
+
+    def slope(x: Floats) -> Floats:
+        if x.tobytes() not in slopes:
+            slopes[x.tobytes()] = (measure(x + _STEP * np.eye(len(x))) - value(x)).T / _STEP
+        return slopes[x.tobytes()]
+
+    minimize(
+        lambda x: float(value(x)[0]),
+        vector,
+        jac=lambda x: slope(x)[0].copy(),
+        method="SLSQP",
+        bounds=variables.bounds,
+        constraints={"type": "ineq", "fun": lambda x: value(x)[1:], "jac": lambda x: slope(x)[1:]},
+        options={"maxiter": iterations, "ftol": 1e-4},
+    )
+    # The last step of an unfinished search is not always its best.
+    key = min(values, key=lambda x: values[x][0] + 30 * max(0, -0.002 - values[x][1:].min()))
+    return np.frombuffer(key).copy()
