@@ -1,5 +1,7 @@
 """From a model and a controller table to a checked tuning, and from that to a controller."""
 
+import math
+
 import numpy as np
 from pydantic import ValidationError
 
@@ -7,7 +9,7 @@ from deadtime.control.controller import Controller
 from deadtime.control.model import Model, Transfer
 from deadtime.errors import TuningError
 from deadtime.tuning import rules
-from deadtime.tuning.cautions import FRAGILE_MS, warnings_for
+from deadtime.tuning.cautions import warnings_for
 from deadtime.tuning.margins import UNSTABLE, Feedback, LoopGain
 from deadtime.tuning.published import (
     LONGEST_DELAY_IN_SCANS,
@@ -26,8 +28,9 @@ from deadtime.tuning.settings import (
     SmithSettings,
 )
 
-# The estimator's published rules reach an Ms of about 5 on the plants they were made for.
-_WORST_ESTIMATOR_MS = 8.0
+# The highest Ms left as a rule gives it. Two estimators have 4 to 5 even on the plant they suit.
+_WORST_MS = 3.0
+_WORST_MS_OF_ESTIMATOR = {"pd": 8.0, "sine": 8.0}
 
 
 def needs_model(settings: ControllerSettings) -> bool:
@@ -74,13 +77,17 @@ def design(
 
 
 def build(
-    tuning: Tuning, disturbance_model: Model | None = None, variable_flow: bool = False
+    tuning: Tuning,
+    disturbance_model: Model | None = None,
+    variable_flow: bool = False,
+    mv_range: tuple[float, float] = (-math.inf, math.inf),
+    mv_rate: float | None = None,
 ) -> Controller:
-    """A new controller, with no search. Only `robust` uses a measured disturbance or flow."""
+    """A new controller, with no search. Only `robust` has a use for more than the tuning."""
     if isinstance(tuning.settings, RobustSettings):
         from deadtime.tuning.robust import build_robust
 
-        return build_robust(tuning, disturbance_model, variable_flow)
+        return build_robust(tuning, disturbance_model, variable_flow, mv_range, mv_rate)
     return build_published(tuning)
 
 
@@ -135,7 +142,9 @@ def _design_published(
     model: Model, settings: PublishedSettings, scan: float, uncertainty: float
 ) -> Tuning:
     """A rule left wholly to itself is slowed down where it was not made for such a model."""
-    limit = _WORST_ESTIMATOR_MS if isinstance(settings, SmithEstimatorSettings) else FRAGILE_MS
+    limit = _WORST_MS
+    if isinstance(settings, SmithEstimatorSettings):
+        limit = _WORST_MS_OF_ESTIMATOR.get(settings.estimator.kind, limit)
     tried: list[tuple[float, Tuning, Margins]] = []
     for attempt in range(1 if settings.hand_tuned else 12):
         caution = (1 + 2 * uncertainty) * 1.5**attempt

@@ -33,10 +33,11 @@ def _cancelling(model: Model, scan: float) -> tuple[float, float]:
 
 def kaya(model: Model, settings: SmithSettings, scan: float, caution: float) -> SmithSettings:
     """Kaya (2004): the IMC controller for a closed-loop time constant of alpha dead times."""
-    inverse = max(-model.lead, 0.0)
-    speed = _given(settings.alpha, caution) * tuning_delay(model.dead_time + inverse, model, scan)
-    # The zero is not cancelled, so the loop gain levels off at lead / speed, and must stay below 1.
-    speed = max(speed + inverse, 2 * model.lead)
+    # A zero is not cancelled, so the loop gain levels off at lead / speed. Above a third,
+    # the least error in the dead time is unstable.
+    zero = abs(model.lead)
+    delay = tuning_delay(model.dead_time + zero, model, scan)
+    speed = _given(settings.alpha, caution) * delay + 2 * zero
     ti, td = _cancelling(model, scan)
     return SmithSettings(
         kp=_given(settings.kp, ti / (model.gain * speed)),
@@ -98,9 +99,11 @@ def _estimator_rule(given: EstimatorSettings, delay: float) -> dict[str, float]:
         lead = (delay + 2 * lag - 3 * pole * lag * delay) / (gain * delay)
         return {"gain": gain, "lead": lead, "lag": lag}
 
-    split = _given(given.pade_split, 0.5 if given.kind == "pi" else 0.95)
-    ahead, behind = split * delay, (1 - split) * delay
     frequency = given.frequency or 0.0
+    # The paper's 0.95 has an Ms of 5, and only a fast sine needs it.
+    usual = 0.5 if given.kind == "pi" else 0.85 if frequency * delay < 0.3 else 0.95
+    split = _given(given.pade_split, usual)
+    ahead, behind = split * delay, (1 - split) * delay
     pole = (math.cbrt((1 + (ahead * frequency) ** 2) / (1 - split)) - 1) / ahead
     damping = (1 - 3 * behind * pole) / ahead
     if given.kind == "pi":
