@@ -127,10 +127,13 @@ def _decide(client: Client, loop: str, status: Json, yes: bool) -> None:
         raise UserError(f"{loop} has no test running and no proposal; start one with `{command}`")
     if status["controller"]:
         say("\nIn use")
-        wording.table([("", *row) for row in wording.tuning_rows(status)])
+        rows = wording.tuning_rows(status)
+        if test["present_margins"]:
+            rows.append(("on new model", wording.margins(test["present_margins"])))
+        wording.table([("", *row) for row in rows])
     say("\nProposed")
-    rows = [(key, wording.settings(test[key])) for key in ("quality", "uncertainty")]
-    wording.table([("", *row) for row in (*wording.tuning_rows(test), *rows)])
+    rows = wording.tuning_rows(test) + _fit_rows(test, status["unit"])
+    wording.table([("", *row) for row in rows])
     say()
     if not (yes or _agreed("Put the proposed tuning in use? [y/N] ")):
         say(f"Not accepted. The proposal waits: `{command} --review` or `{command} --discard`.")
@@ -139,6 +142,16 @@ def _decide(client: Client, loop: str, status: Json, yes: bool) -> None:
         raise UserError(f"someone else has acted on that proposal; look with `{command} --review`")
     after = client.command("POST", loop, "autotune/accept")
     say(f"{loop}: accepted; the loop is in {after['mode']}.")
+
+
+def _fit_rows(test: Json, unit: str) -> list[tuple[str, str]]:
+    quality, doubt = test["quality"], test["uncertainty"]
+    error = quantity(quality["rms_error"], unit)
+    lags = f", time constants {doubt['lags']:.1%}" if test["model"]["time_constants"] else ""
+    return [
+        ("fit", f"explains {quality['r_squared']:.2%} of the PV's variance, RMS error {error}"),
+        ("uncertainty", f"gain {doubt['gain']:.1%}, dead time {doubt['dead_time']:.2g} s{lags}"),
+    ]
 
 
 def _agreed(question: str) -> bool:

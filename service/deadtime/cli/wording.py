@@ -88,8 +88,10 @@ def model(values: Json | None) -> str:
 
 
 def margins(values: Json | None) -> str:
-    if not values or values["ms"] is None:
+    if not values:
         return _NOTHING
+    if values["ms"] is None:
+        return "unstable"
     parts = [f"Ms {values['ms']:.2f}"]
     if (most := values["gain_factors"][1]) is not None:
         parts.append(f"gain may rise {most:.2f} times")

@@ -1,0 +1,39 @@
+"""What one client may ask of a server that shares its event loop with the scans."""
+
+import time
+
+MAX_BODY_BYTES = 16 * 1024
+MAX_HEAD_BYTES = 16 * 1024
+MAX_CONNECTIONS = 256
+MAX_COMMANDS_IN_PROGRESS = 128
+
+CLIENT_SECONDS = 10.0
+"""How long a client may take to send a whole request, or leave an answer unread."""
+
+TURN_SECONDS = 0.001
+"""The web server rests this long between two pieces of work, and sizes its pieces alike."""
+
+CROWD = 4
+"""With more requests than this waiting or in progress, reads are counted."""
+
+READS_PER_SECOND = 100
+READ_BURST = 300
+
+_MAX_ADDRESSES = 4096
+
+
+class ReadAllowance:
+    """A token bucket for each client address."""
+
+    def __init__(self) -> None:
+        self._buckets: dict[str, tuple[float, float]] = {}
+
+    def take(self, address: str) -> bool:
+        now = time.monotonic()
+        left, then = self._buckets.pop(address, (READ_BURST, now))
+        left = min(READ_BURST, left + (now - then) * READS_PER_SECOND)
+        if len(self._buckets) >= _MAX_ADDRESSES:
+            del self._buckets[next(iter(self._buckets))]
+        allowed = left >= 1
+        self._buckets[address] = (left - allowed, now)
+        return allowed

@@ -1,0 +1,152 @@
+"""The routes of one loop: what can be read of it, and its commands."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+from urllib.parse import unquote
+
+from fastapi import APIRouter, Body, Depends, HTTPException, Path, Query, Request
+from pydantic import BaseModel, SkipValidation
+
+from deadtime.daemon.service import Daemon, ServedLoop
+from deadtime.loop.settings import AutotuneSettings
+from deadtime.web import shapes
+from deadtime.web.guard import client_address
+from deadtime.web.replies import Reply
+from deadtime.web.shapes import answers
+
+router = APIRouter(prefix="/api/v1/loops/{name}", tags=["One loop"])
+
+_OF_A_LOOP = (404, 409, 422)
+_COMMAND = answers(shapes.Status, *_OF_A_LOOP)
+
+
+@dataclass(frozen=True)
+class _Target:
+    """The loop that a request names, and who is asking."""
+
+    daemon: Daemon
+    name: str
+    loop: ServedLoop
+    who: str
+
+    async def command(self, action: str, **arguments: Any) -> Reply:
+        await self.daemon.command(self.name, action, self.who, **arguments)
+        return Reply(self.loop.status())
+
+
+async def _find(
+    request: Request, name: Annotated[str, Path(description="Percent-encoded, slashes too.")]
+) -> _Target:
+    daemon: Daemon = request.app.state.daemon
+    name = unquote(name)
+    if name not in daemon.loops:
+        if name in daemon.config.loops:
+            raise HTTPException(409, "the daemon is still building this loop; wait for /readyz")
+        raise HTTPException(404, f"no loop is named {name!r:.80}; `deadtime status` lists them")
+    who = request.state.caller.name or f"anonymous@{client_address(request.scope)}"
+    return _Target(daemon, name, daemon.loops[name], who)
+
+
+Target = Annotated[_Target, Depends(_find)]
+
+
+def _given(body: BaseModel | None) -> dict[str, Any]:
+    return body.model_dump(exclude_none=True) if body else {}
+
+
+@router.get("", responses=answers(shapes.Status, *_OF_A_LOOP))
+async def get_status(target: Target) -> Reply:
+    return Reply(target.loop.status())
+
+
+@router.get("/trend", responses=answers(shapes.Trend, *_OF_A_LOOP))
+async def get_trend(
+    target: Target,
+    since: Annotated[
+        float, Query(allow_inf_nan=False, description="Only points after this Unix time.")
+    ] = 0,
+) -> Reply:
+    """The recent values, oldest first."""
+    return Reply(target.loop.trend(since or None))
+
+
+@router.put("/mode", responses=_COMMAND)
+async def set_mode(target: Target, body: shapes.ModeCommand) -> Reply:
+    return await target.command("mode", mode=body.mode)
+
+
+@router.put("/setpoint", responses=_COMMAND)
+async def set_setpoint(target: Target, body: shapes.ValueCommand) -> Reply:
+    return await target.command("setpoint", value=body.value)
+
+
+@router.put("/mv", responses=_COMMAND)
+async def set_mv(target: Target, body: shapes.ValueCommand) -> Reply:
+    """Set the output of a loop in manual."""
+    return await target.command("mv", value=body.value)
+
+
+@router.post("/acknowledge", responses=_COMMAND)
+async def acknowledge(target: Target) -> Reply:
+    """Clear the alarms that wait for an operator."""
+    return await target.command("acknowledge")
+
+
+@router.post("/autotune", responses=_COMMAND)
+async def start_autotune(target: Target, body: AutotuneSettings | None = None) -> Reply:
+    """Start a relay test. A limit left out comes from the config."""
+    return await target.command("autotune_start", **_given(body))
+
+
+@router.delete("/autotune", responses=_COMMAND)
+async def abort_autotune(target: Target) -> Reply:
+    """End the test and give the MV back."""
+    return await target.command("autotune_abort")
+
+
+@router.get("/autotune/curves", responses=answers(shapes.Curves, *_OF_A_LOOP))
+async def get_proposal_curves(target: Target) -> Reply:
+    """The test's data with the fit, and the predicted responses."""
+    proposal = target.loop.core.autotune.proposal
+    if proposal is None:
+        raise HTTPException(409, "no proposal is waiting; run an autotune first")
+    return Reply(proposal.curves())
+
+
+@router.post("/autotune/accept", responses=_COMMAND)
+async def accept_autotune(target: Target) -> Reply:
+    """Put the proposal in use."""
+    return await target.command("autotune_accept")
+
+
+@router.post("/autotune/discard", responses=_COMMAND)
+async def discard_autotune(target: Target) -> Reply:
+    """Forget the proposal, or the failure, of the last test."""
+    return await target.command("autotune_discard")
+
+
+@router.get("/controller", responses=answers(shapes.ControllerTable, *_OF_A_LOOP))
+async def get_controller(target: Target) -> Reply:
+    """The settings as they were given, without the values that the tuning rule filled in."""
+    core = target.loop.core
+    return Reply(_given(core.tuning.settings if core.tuning else core.settings.controller))
+
+
+@router.put("/controller", responses=_COMMAND)
+async def set_controller(
+    target: Target, table: Annotated[SkipValidation[shapes.ControllerTable], Body()]
+) -> Reply:
+    """Replace the controller table. The loop checks it as it would the config's."""
+    return await target.command("controller", table=table)
+
+
+@router.get("/history", responses=answers(list[shapes.PastTuning], *_OF_A_LOOP))
+async def get_history(target: Target) -> Reply:
+    """The loop's tunings, newest first."""
+    return Reply(await target.daemon.history(target.name))
+
+
+@router.post("/rollback", responses=_COMMAND)
+async def roll_back(target: Target, body: shapes.RollbackCommand) -> Reply:
+    """Put an earlier tuning in use."""
+    return await target.command("rollback", id=body.id)

@@ -1,0 +1,102 @@
+"""The routes about all loops and the daemon itself."""
+
+import importlib.metadata
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi.responses import StreamingResponse
+
+from deadtime.daemon.service import Daemon
+from deadtime.web import shapes
+from deadtime.web.fleet import in_turns
+from deadtime.web.replies import Reply
+from deadtime.web.shapes import answers
+
+VERSION = importlib.metadata.version("deadtime")
+
+router = APIRouter(tags=["The service"])
+
+_DEVICE_FIELDS = tuple(shapes.Device.model_fields)
+_PROBE = {**answers(shapes.Health), 503: {"model": shapes.Health, "description": "It is not."}}
+
+
+async def _daemon(request: Request) -> Daemon:
+    daemon: Daemon = request.app.state.daemon
+    return daemon
+
+
+Served = Annotated[Daemon, Depends(_daemon)]
+
+
+@router.get("/api/v1/loops", responses=answers(dict[str, shapes.Status]))
+async def list_loops(request: Request) -> Response:
+    """Every loop's status, by name."""
+    pieces = await request.app.state.fleet.statuses()
+    headers = {"content-length": str(sum(map(len, pieces)))}
+    return StreamingResponse(in_turns(pieces), headers=headers, media_type="application/json")
+
+
+@router.get("/api/v1/overview", responses=answers(shapes.Overview, 422))
+async def get_overview(
+    request: Request,
+    show: Literal["all", "alarm", "manual", "auto", "autotune", "track", "hold"] = "all",
+    search: Annotated[
+        str, Query(max_length=200, description="Part of a name, device or description.")
+    ] = "",
+    offset: Annotated[int, Query(ge=0)] = 0,
+    limit: Annotated[int, Query(ge=0, le=500)] = 100,
+) -> Reply:
+    """One page of short rows: alarms first, then hold, track and autotune, then the rest."""
+    return Reply(await request.app.state.fleet.overview(show, search, offset, limit))
+
+
+@router.get("/api/v1/service", responses=answers(shapes.Service))
+async def get_service(daemon: Served, request: Request) -> Reply:
+    """The daemon's alarms, its devices, and what the caller may do."""
+    caller = request.state.caller
+    devices = {
+        name: {field: getattr(device, field) for field in _DEVICE_FIELDS}
+        async for name, device in in_turns(daemon.devices.copy().items())
+    }
+    tokens = request.app.state.access.uses_tokens
+    return Reply(
+        {
+            "version": VERSION,
+            "alive": daemon.alive,
+            "ready": daemon.ready,
+            "alarms": daemon.alarms,
+            "devices": devices,
+            "you": {"name": caller.name, "role": caller.role, "tokens": tokens},
+        }
+    )
+
+
+@router.get("/api/v1/audit", responses=answers(list[shapes.AuditEntry], 422))
+async def get_audit(
+    daemon: Served, loop: str = "", limit: Annotated[int, Query(ge=1, le=1000)] = 100
+) -> Reply:
+    """The commands given, newest first: to one loop, or to all."""
+    return Reply(await daemon.audit(loop or None, limit))
+
+
+@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+async def get_metrics(request: Request) -> Response:
+    """For Prometheus."""
+    metrics = request.app.state.metrics
+    return Response(await metrics.render(), headers={"content-type": metrics.content_type})
+
+
+@router.get("/healthz", responses=_PROBE)
+async def is_alive(daemon: Served) -> Reply:
+    """Whether the scan tasks are alive."""
+    return _verdict(daemon.alive)
+
+
+@router.get("/readyz", responses=_PROBE)
+async def is_ready(daemon: Served) -> Reply:
+    """Whether every device has had a good scan and commands are taken."""
+    return _verdict(daemon.ready)
+
+
+def _verdict(ok: bool) -> Reply:
+    return Reply({"ok": ok}, 200 if ok else 503)

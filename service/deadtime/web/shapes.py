@@ -1,0 +1,173 @@
+"""The bodies of requests and answers, as `/openapi.json` describes them."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, RootModel
+
+from deadtime.config.service import Role
+from deadtime.control.model import Model
+from deadtime.loop.modes import Mode
+from deadtime.schema import Number, Table
+from deadtime.tuning.settings import ControllerSettings
+
+
+class ModeCommand(Table):
+    mode: Literal["manual", "auto"]
+
+
+class ValueCommand(Table):
+    value: Number
+
+
+class RollbackCommand(Table):
+    id: int = Field(strict=True, ge=0, lt=2**53, description="From the loop's history.")
+
+
+class ControllerTable(RootModel[ControllerSettings]):
+    """As in the config. `structure` is `robust` if left out."""
+
+
+class Answer(BaseModel):
+    """Later versions may add fields."""
+
+    model_config = ConfigDict(extra="allow")
+
+
+class Refusal(Answer):
+    detail: str = Field(description="The cause and the remedy.")
+
+
+class Health(Answer):
+    ok: bool
+
+
+class Autotune(Answer):
+    state: Literal["idle", "running", "ready", "failed"]
+    reason: str | None
+    model: Model | None
+    progress: dict[str, Any] | None
+    limits: dict[str, float | None]
+
+
+class Status(Answer):
+    mode: Mode
+    target_mode: Literal["manual", "auto"] = Field(description="The mode after hold or a test.")
+    pv: float | None
+    setpoint: float | None
+    mv: float | None
+    prediction: float | None
+    disturbance: float | None
+    alarms: list[str]
+    alarm_details: dict[str, str]
+    warnings: list[str]
+    model: Model | None
+    controller: dict[str, Any] | None
+    margins: dict[str, Any] | None
+    autotune: Autotune
+    description: str
+    unit: str
+    mv_unit: str
+    scan: float
+    pv_range: tuple[float, float]
+    mv_range: tuple[float, float]
+    setpoint_range: tuple[float, float]
+    setpoint_source: Literal["operator", "plc"]
+
+
+class Row(Answer):
+    name: str
+    device: str
+    description: str
+    mode: Mode
+    pv: float | None
+    setpoint: float | None
+    mv: float | None
+    unit: str
+    mv_unit: str
+    pv_range: tuple[float, float]
+    mv_range: tuple[float, float]
+    alarms: list[str]
+    autotune: Literal["idle", "running", "ready", "failed"]
+
+
+class Overview(Answer):
+    counts: dict[str, int] = Field(description="Of all loops: `all`, `alarm`, and each mode.")
+    matching: int
+    loops: list[Row]
+
+
+class Trend(Answer):
+    time: list[float] = Field(description="Unix seconds.")
+    pv: list[float | None]
+    setpoint: list[float | None]
+    mv: list[float | None]
+    prediction: list[float | None]
+    disturbance: list[float | None]
+
+
+class Curves(Answer):
+    test: dict[str, Any]
+    response: dict[str, Any]
+
+
+class PastTuning(Answer):
+    id: int
+    time: float
+    who: str
+    source: str
+    model: Model | None
+    controller: dict[str, Any] | None
+    margins: dict[str, Any] | None
+    in_use: bool
+
+
+class AuditEntry(Answer):
+    time: float
+    who: str
+    loop: str | None
+    action: str
+    old: Any
+    new: Any
+
+
+class Device(Answer):
+    up: bool
+    scans: int
+    missed: int
+    link_errors: int
+    last_error: str | None
+
+
+class Identity(Answer):
+    name: str | None
+    role: Role
+    tokens: bool = Field(description="Whether the daemon has any tokens.")
+
+
+class Service(Answer):
+    version: str
+    alive: bool
+    ready: bool
+    alarms: dict[str, str]
+    devices: dict[str, Device]
+    you: Identity
+
+
+_REFUSALS = {
+    401: "The right token is missing.",
+    403: "Another web site's request.",
+    404: "No such loop.",
+    409: "The loop's mode or state forbids it.",
+    413: "The body is too large.",
+    422: "A bad value.",
+    429: "Too many requests at once.",
+}
+
+
+def answers(shape: object, *refusals: int) -> dict[int | str, dict[str, Any]]:
+    """A route's `responses`: its answer, its own refusals, and those that any route can give."""
+    codes = sorted({401, 403, 413, 429, *refusals})
+    return {
+        200: {"model": shape},
+        **{code: {"model": Refusal, "description": _REFUSALS[code]} for code in codes},
+    }

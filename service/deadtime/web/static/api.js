@@ -1,0 +1,38 @@
+// Calls to the daemon. The token lives in this tab only, and is never put in a cookie or a URL.
+
+const TOKEN_KEY = "deadtime.token";
+const READ_SECONDS = 5;
+// A roll-back may have to design the controller again.
+const COMMAND_SECONDS = 60;
+
+export class Refusal extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+export function keepToken(token) {
+  if (token) sessionStorage.setItem(TOKEN_KEY, token);
+  else sessionStorage.removeItem(TOKEN_KEY);
+}
+
+export async function call(method, path, { body, token = sessionStorage.getItem(TOKEN_KEY) } = {}) {
+  const reply = await fetch(`api/v1/${path}`, {
+    method,
+    headers: token ? { Authorization: `Bearer ${token}` } : {},
+    body: body && JSON.stringify(body),
+    signal: AbortSignal.timeout(1000 * (method === "GET" ? READ_SECONDS : COMMAND_SECONDS)),
+  });
+  const content = await reply.json();
+  if (!reply.ok) throw new Refusal(reply.status, content.detail);
+  return content;
+}
+
+export function read(path, query) {
+  return call("GET", query ? `${path}?${new URLSearchParams(query)}` : path);
+}
+
+export function loopPath(name, part) {
+  return `loops/${encodeURIComponent(name)}${part ? `/${part}` : ""}`;
+}

@@ -1,0 +1,135 @@
+// An autotune from start to finish: confirm, watch, abort, and accept or discard the proposal.
+
+import { Refusal } from "./api.js";
+import { ask } from "./dialogs.js";
+import { button, fill, h, panel, redraw, setText } from "./dom.js";
+import { capital, duration, parseNumber, reading } from "./format.js";
+import { proposalView } from "./proposal.js";
+
+export function autotunePanel(loop) {
+  const buttons = {
+    start: button("Start autotune…", start),
+    abort: button("Abort test", () => loop.command("DELETE", "autotune"), ".primary"),
+    dismiss: button("Dismiss", discard),
+    discard: button("Discard", discard),
+    accept: button("Accept…", accept, ".primary"),
+  };
+  const offered = {
+    idle: ["start"],
+    running: ["abort"],
+    ready: ["discard", "accept"],
+    failed: ["dismiss", "start"],
+  };
+  const bar = h("progress", { max: 1, "aria-label": "Test progress" });
+  const phase = h("p.live", { role: "status" });
+  const content = h("div");
+  const tools = loop.commands(h("div.actions", Object.keys(buttons).reverse().map((k) => buttons[k])));
+  const element = panel("Autotune", tools, content);
+  let status = null;
+  let proposal = null;
+
+  async function show(now) {
+    status = now;
+    const test = now.autotune;
+    for (const [name, each] of Object.entries(buttons)) {
+      each.hidden = !offered[test.state].includes(name);
+    }
+    buttons.start.disabled = !["manual", "auto"].includes(now.mode);
+    if (test.state === "running") showProgress(test.progress);
+    redraw(content, [test.state, test.reason, test.model, now.model, now.controller], () => {
+      close();
+      if (test.state === "running") return [phase, bar];
+      if (test.state === "failed") {
+        return h("p.banner", h("span.alarm.advisory", "Test failed"), h("span", `${capital(test.reason)}.`));
+      }
+      if (test.state === "idle") {
+        return h("p.quiet", "A relay test moves the MV within set limits, fits a model and " +
+          "proposes a tuning. The tuning in use stays until you accept.");
+      }
+      proposal = proposalView(now);
+      return proposal.element;
+    });
+    if (proposal && !proposal.drawn) await drawCurves(proposal);
+  }
+
+  function showProgress({ phase: name, switches, elapsed, fraction }) {
+    const count = switches !== undefined && `${switches} relay ${switches === 1 ? "switch" : "switches"}`;
+    setText(phase, [capital(name), count, duration(elapsed)].filter(Boolean).join(" · "));
+    bar.value = fraction;
+  }
+
+  async function drawCurves(view) {
+    try {
+      view.draw(await loop.read("autotune/curves"));
+    } catch (error) {
+      // Someone else has just accepted or discarded it; the next poll shows that.
+      if (!(error instanceof Refusal && error.status === 409)) throw error;
+    }
+  }
+
+  async function start() {
+    const form = limitsForm(() => status);
+    const timer = setInterval(form.explain, 500);
+    const confirmed = await ask(`Start an autotune of ${loop.name}?`, form.content, "Start test", form.check);
+    clearInterval(timer);
+    if (confirmed) await loop.command("POST", "autotune", form.limits());
+  }
+
+  async function accept() {
+    const seen = JSON.stringify(status.autotune.model);
+    const text = h("p", `The loop stays in ${status.target_mode} and the MV does not jump. ` +
+      "The history keeps the old tuning for a roll-back.");
+    const unchanged = () =>
+      JSON.stringify(status.autotune.model) === seen ? null : "Someone else has acted on this proposal.";
+    if (await ask(`Put the proposed tuning of ${loop.name} in use?`, text, "Accept", unchanged)) {
+      await loop.command("POST", "autotune/accept");
+    }
+  }
+
+  function discard() {
+    return loop.command("POST", "autotune/discard");
+  }
+
+  function close() {
+    proposal?.close();
+    proposal = null;
+  }
+
+  return { element, show, close };
+}
+
+/** The two limits of a test, and what they mean at the loop's present PV and MV. */
+function limitsForm(latest) {
+  const { autotune, unit, mv_unit: mvUnit } = latest();
+  const input = (key) =>
+    h("input", { type: "text", inputmode: "decimal", value: autotune.limits[key] ?? "", oninput: explain });
+  const [amplitude, deviation] = [input("amplitude"), input("max_deviation")];
+  const field = (label, units, control) => h("label.field", units ? `${label} (${units})` : label, control);
+  const meaning = h("ul");
+  const limits = () => ({
+    amplitude: parseNumber(amplitude.value),
+    max_deviation: parseNumber(deviation.value),
+  });
+  const check = () => Object.values(limits()).every((value) => value > 0 && value < Infinity)
+    ? null
+    : "Give both limits as positive numbers.";
+
+  function explain() {
+    const { pv, mv, pv_range: pvRange, mv_range: mvRange, target_mode: target } = latest();
+    const { amplitude: move, max_deviation: stray } = limits();
+    const inMv = (value) => h("b", reading(value, mvRange, mvUnit));
+    const inPv = (value) => h("b", reading(value, pvRange, unit));
+    const [lowest, highest] = [Math.max(mvRange[0], mv - move), Math.min(mvRange[1], mv + move)];
+    fill(meaning,
+      move > 0 && h("li", "The MV will move up to ", inMv(move), " either way, between ",
+        inMv(lowest), " and ", inMv(highest), "."),
+      stray > 0 && pv !== null && h("li", "The test stops if the PV goes below ", inPv(pv - stray),
+        " or above ", inPv(pv + stray), "."),
+      h("li", "However it ends, the MV returns to ", inMv(mv), ` and the loop to ${target}.`));
+  }
+
+  explain();
+  const fields = h("div.fields",
+    field("Largest MV move", mvUnit, amplitude), field("Largest PV deviation", unit, deviation));
+  return { content: [fields, meaning], limits, check, explain };
+}

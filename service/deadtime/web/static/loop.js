@@ -1,0 +1,84 @@
+// One loop's page: its alarms, controls, trend, autotune and tuning.
+
+import { call, loopPath, read, Refusal } from "./api.js";
+import { autotunePanel } from "./autotune.js";
+import { alarmBadge, modeBadge } from "./badges.js";
+import { controlsPanel } from "./controls.js";
+import { button, h, redraw, setText } from "./dom.js";
+import { capital } from "./format.js";
+import { trendPanel } from "./trend.js";
+import { historyPanel, tuningPanel } from "./tuning.js";
+
+// The alarms that report something past. The others clear when their cause does.
+const LATCHED = ["interrupted", "mv_changed", "no_response", "controller_fault", "retune", "fallback"];
+
+export function loopPage(name, poll) {
+  const about = h("p.quiet");
+  const mode = h("span.live");
+  const alarms = h("div.live", { role: "alert" });
+  const refusal = h("div.refusal", { role: "alert" });
+  // Disabling a fieldset disables every control in it.
+  const guarded = [];
+  let mayCommand = false;
+  let stale = false;
+
+  const loop = {
+    name,
+    read: (part, query) => read(loopPath(name, part), query),
+    commands(...content) {
+      guarded.push(h("fieldset", { disabled: true }, content));
+      return guarded.at(-1);
+    },
+    /** Sends a command once, and resolves to whether it was taken. */
+    async command(method, part, body) {
+      loop.refuse(null);
+      try {
+        await call(method, loopPath(name, part), { body });
+        return true;
+      } catch (error) {
+        loop.refuse(error instanceof Refusal
+          ? `Refused: ${error.message}.`
+          : "No answer. The command may have been taken: look before you repeat it.");
+        return false;
+      } finally {
+        poll();
+      }
+    },
+    refuse(text) {
+      redraw(refusal, text, () => text && [h("span", text), button("Close", () => loop.refuse(null))]);
+    },
+  };
+
+  const acknowledge = loop.commands(button("Acknowledge", () => loop.command("POST", "acknowledge")));
+  const viewOnly = h("span.note", { hidden: true }, "View only: commands need an operator's token");
+  const panels = [controlsPanel, trendPanel, autotunePanel, tuningPanel, historyPanel].map((make) =>
+    make(loop));
+  const element = h("div", { hidden: true },
+    h("div.title", h("h1", name), mode, about, viewOnly),
+    h("div.loop-alarms", alarms, acknowledge),
+    h("div.loop", panels.map((each) => each.element)),
+    refusal);
+
+  async function refresh(service) {
+    const status = await loop.read();
+    mayCommand = service.you.role === "operator";
+    viewOnly.hidden = mayCommand;
+    element.hidden = false;
+    setStale(stale);
+    setText(about, [status.description, `scan ${status.scan} s`].filter(Boolean).join(" · "));
+    redraw(mode, status.mode, () => modeBadge(status.mode));
+    redraw(alarms, status.alarm_details, () =>
+      Object.entries(status.alarm_details).map(([code, text]) =>
+        h("p.banner", alarmBadge(code), h("span", `${capital(text)}.`))));
+    acknowledge.hidden = !status.alarms.some((code) => LATCHED.includes(code));
+    await Promise.all(panels.map((each) => each.show(status)));
+  }
+
+  function setStale(now) {
+    stale = now;
+    for (const fieldset of guarded) fieldset.disabled = stale || !mayCommand;
+  }
+
+  const close = () => panels.forEach((each) => each.close?.());
+  return { element, title: name, refresh, setStale, close };
+}
