@@ -4,8 +4,10 @@ import sys
 
 import typer
 
+from deadtime.cli import browse, check, run, status, tune
 from deadtime.cli import set as set_command
-from deadtime.cli import status, tune
+from deadtime.cli.simulate.command import simulate
+from deadtime.cli.identify.command import identify
 from deadtime.errors import UserError
 
 app = typer.Typer(
@@ -21,9 +23,14 @@ def _options() -> None:
     pass
 
 
+app.command()(run.run)
+app.command()(check.check)
+app.command()(browse.browse)
 app.command()(status.status)
 app.command("set")(set_command.set_)
 app.command()(tune.tune)
+app.command()(identify)
+app.command()(simulate)
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ from deadtime.tuning.published import (
     published_feedback,
 )
 from deadtime.tuning.result import Margins, Tuning
+from deadtime.tuning.robust import build_robust, design_robust, robust_feedback
 from deadtime.tuning.settings import (
     ControllerSettings,
     PidSettings,
@@ -60,8 +61,6 @@ def design(
         tuning = Tuning(model=None, scan=scan, settings=settings, resolved=table)
         return tuning.model_copy(update={"warnings": warnings_for(tuning, None)})
     if isinstance(settings, RobustSettings):
-        from deadtime.tuning.robust import design_robust
-
         return design_robust(model, settings, scan, uncertainty)
     _check_fit(model, settings, scan)
     try:
@@ -85,22 +84,19 @@ def build(
 ) -> Controller:
     """A new controller, with no search. Only `robust` has a use for more than the tuning."""
     if isinstance(tuning.settings, RobustSettings):
-        from deadtime.tuning.robust import build_robust
-
         return build_robust(tuning, disturbance_model, variable_flow, mv_range, mv_rate)
     return build_published(tuning)
 
 
 def feedback(tuning: Tuning) -> Feedback:
+    """The controller's path from the PV to the MV, for analysis."""
+    if isinstance(tuning.settings, RobustSettings):
+        return robust_feedback(tuning)
     return published_feedback(tuning)
 
 
 def margins_on(tuning: Tuning, plant: Transfer) -> Margins:
     """The margins of this tuning on a plant, which need not be its model."""
-    if isinstance(tuning.settings, RobustSettings):
-        from deadtime.tuning.robust import robust_margins
-
-        return robust_margins(tuning, plant)
     return LoopGain(feedback(tuning), plant).margins()
 
 

@@ -1,0 +1,226 @@
+"""The experiment to simulate: what was asked for, with defaults that suit the loop's own scales."""
+
+import math
+import tomllib
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from deadtime.control.model import Transfer
+from deadtime.errors import ConfigError
+from deadtime.loop.settings import MAX_DELAY_SCANS, LoopSettings
+from deadtime.schema import NonNegative, Number, Positive, Table, parse
+from deadtime.tuning.settings import RobustSettings, SmithEstimatorSettings
+
+MAX_SCANS = 5_000_000
+
+Size = Annotated[Number, Field(gt=-1e30, lt=1e30)]
+Factor = Annotated[Number, Field(ge=0.001, le=1000)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+Coefficients = Annotated[tuple[Size, ...], Field(min_length=1, max_length=13)]
+
+
+def inline_table(text: str | None) -> Any:
+    """A TOML table as typed on the command line, with or without its braces."""
+    if text is None:
+        return None
+    braced = text if text.lstrip().startswith("{") else f"{{{text}}}"
+    try:
+        return tomllib.loads(f"table = {braced}")["table"]
+    except (ValueError, RecursionError):
+        raise ValueError(
+            f"{text!r:.80} is not a TOML table; write {{key = value, ...}}, with text in quotes"
+        ) from None
+
+
+class PlantTable(Table):
+    num: Coefficients
+    den: Coefficients
+    delay: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _is_a_plant(self) -> Self:
+        if not self.den[0] or len(self.num) > len(self.den):
+            raise ValueError("den must begin with a number other than 0, and be as long as num")
+        if not self.num[-1]:
+            raise ValueError("num ends in 0, so the plant has no steady gain; correct it")
+        lags = self.den[:-1] if self.den[-1] == 0 else self.den
+        if np.any(np.roots(lags).real >= 0):
+            raise ValueError("den is unstable; give lags and at most one integrator")
+        return self
+
+
+class Request(Table):
+    """The command's options."""
+
+    pv: Number | None
+    mv: Number | None
+    step: Size | None
+    duration: Positive | None
+    noise: Annotated[Size, Field(ge=0)]
+    seed: int
+    load: Literal["step", "ramp", "sine", "none"]
+    load_at: Literal["input", "output"]
+    load_size: Size | None
+    load_period: Positive | None
+    load_time: Positive | None
+    plant: Annotated[PlantTable | None, BeforeValidator(inline_table)]
+    gain_factor: Factor
+    lag_factor: Factor
+    dead_time_factor: Annotated[Number, Field(ge=0, le=1000)]
+    gain_uncertainty: Fraction | None
+    dead_time_uncertainty: Fraction | None
+
+    @classmethod
+    def from_options(cls, **options: object) -> Self:
+        try:
+            return parse(cls, options)
+        except ConfigError as error:
+            lines = (problem.partition(":") for problem in error.problems)
+            raise ConfigError(
+                *(f"--{k.replace('_', '-')}:{text}" for k, _, text in lines)
+            ) from None
+
+
+@dataclass(frozen=True)
+class Load:
+    kind: Literal["step", "ramp", "sine"]
+    where: Literal["input", "output"]
+    size: float
+    time: float
+    period: float | None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """From rest at (pv, mv), the set point moves by `step` at time 0."""
+
+    plant: Transfer
+    pv: float
+    mv: float
+    step: float
+    load: Load | None
+    duration: float
+    noise: float
+    seed: int
+    uncertainty: dict[str, float] | None
+    """The fractions by which the `gain` and the `dead_time` may be off, for the small-gain test."""
+
+
+def response_time(plant: Transfer, scan: float) -> float:
+    """Dead time plus lags, and at least a few scans."""
+    lags = plant.den[:-1] if plant.integrating else plant.den
+    spread = [abs(c / lags[-1]) ** (1 / power) for power, c in enumerate(lags[-2::-1], 1)]
+    zero = abs(plant.num[-2] / plant.num[-1]) if len(plant.num) > 1 else 0.0
+    return float(max(plant.delay + max(spread, default=0.0) + zero, 5 * scan))
+
+
+def plan(request: Request, settings: LoopSettings) -> Scenario:
+    """Raises ConfigError. Sizes that are left out keep the PV and the MV well within range."""
+    nominal = _nominal(request, settings)
+    plant = _perturbed(nominal, request)
+    if plant.delay > 2 * MAX_DELAY_SCANS * settings.scan:
+        raise ConfigError(
+            f"the plant's dead time is over {2 * MAX_DELAY_SCANS:,} scans; shorten it"
+        )
+    pace = response_time(nominal, settings.scan)
+    lowest = next(c for c in reversed(nominal.den) if c)
+    gain = abs(nominal.num[-1] / lowest) * (pace if nominal.integrating else 1.0)
+    (pv_low, pv_high), (mv_low, mv_high) = settings.setpoint_limits, settings.mv_range
+    modest = min(0.05 * (pv_high - pv_low), 0.05 * (mv_high - mv_low) * gain)
+
+    pv = (pv_low + pv_high) / 2 if request.pv is None else request.pv
+    mv = (mv_low + mv_high) / 2 if request.mv is None else request.mv
+    step = request.step
+    if step is None:
+        step = _round(modest if pv + 2 * modest <= pv_high else -modest)
+    for option, value, low, high, name in (
+        ("--pv", pv, pv_low, pv_high, "the PV"),
+        ("--step", pv + step, pv_low, pv_high, "the set point"),
+        ("--mv", mv, mv_low, mv_high, "the MV"),
+    ):
+        if not low <= value <= high:
+            raise ConfigError(f"{option}: puts {name} at {value:g}; keep it in {low:g} to {high:g}")
+
+    period = _period(request, settings, pace)
+    settle = _round((30 if plant.integrating else 8) * max(pace, _asked_speed(settings)))
+    if request.load == "none":
+        start = duration = request.duration or settle
+    else:
+        start = request.load_time or (request.duration / 2 if request.duration else settle)
+        duration = request.duration or start + max(settle, _round(4 * (period or 0.0)))
+    _check_length(start, duration, settings.scan, loaded=request.load != "none")
+
+    load = None
+    if request.load != "none":
+        size = modest / gain if request.load_at == "input" else modest
+        size = _round(2 * size / (duration - start) if request.load == "ramp" else size)
+        size = size if request.load_size is None else request.load_size
+        load = Load(request.load, request.load_at, size, start, period)
+    uncertainty = None
+    if request.gain_uncertainty is not None or request.dead_time_uncertainty is not None:
+        uncertainty = {
+            "gain": request.gain_uncertainty or 0.0,
+            "dead_time": request.dead_time_uncertainty or 0.0,
+        }
+    return Scenario(plant, pv, mv, step, load, duration, request.noise, request.seed, uncertainty)
+
+
+def _nominal(request: Request, settings: LoopSettings) -> Transfer:
+    if request.plant:
+        return Transfer(request.plant.num, request.plant.den, request.plant.delay)
+    if settings.model:
+        return settings.model.transfer()
+    raise ConfigError(
+        "the loop has no model, so there is no plant to simulate; add one (`deadtime identify` and"
+        " `deadtime status` print it), or give --plant"
+    )
+
+
+def _perturbed(plant: Transfer, request: Request) -> Transfer:
+    """Only lags are stretched, so an integrator keeps its gain and a zero stays where it is."""
+    order = len(plant.den) - 1 - plant.integrating
+    return Transfer(
+        tuple(c * request.gain_factor for c in plant.num),
+        tuple(c * request.lag_factor ** (order - index) for index, c in enumerate(plant.den)),
+        plant.delay * request.dead_time_factor,
+    )
+
+
+def _period(request: Request, settings: LoopSettings, pace: float) -> float | None:
+    """A sine load's: the one that the controller was made for, if none is given."""
+    if request.load != "sine":
+        if request.load_period:
+            raise ConfigError("--load-period: only a sine has a period; add --load sine")
+        return None
+    controller = settings.controller
+    period = request.load_period
+    if isinstance(controller, RobustSettings):
+        period = period or controller.reject_period
+    if isinstance(controller, SmithEstimatorSettings) and controller.estimator.frequency:
+        period = period or math.tau / controller.estimator.frequency
+    if period and period <= 2 * settings.scan:
+        raise ConfigError("--load-period: a scan cannot follow it; give more than two scans")
+    return period or _round(20 * pace)
+
+
+def _asked_speed(settings: LoopSettings) -> float:
+    return getattr(settings.controller, "response_time", None) or 0.0
+
+
+def _check_length(start: float, duration: float, scan: float, *, loaded: bool) -> None:
+    if duration / scan > MAX_SCANS:
+        raise ConfigError(
+            f"{duration:g} s is more than {MAX_SCANS:,} scans; give a shorter --duration, or"
+            " simulate with a longer scan"
+        )
+    if start < 2 * scan:
+        raise ConfigError("the step has under two scans; give a longer --duration or --load-time")
+    if loaded and duration - start < 2 * scan:
+        raise ConfigError(f"--load-time: the run ends at {duration:g} s; give an earlier time")
+
+
+def _round(value: float) -> float:
+    return float(f"{value:.2g}")

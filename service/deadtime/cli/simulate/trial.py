@@ -1,0 +1,104 @@
+"""One controller run through the scenario, in the same `Loop` that the daemon runs."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deadtime.cli.simulate.scenario import Scenario, inline_table
+from deadtime.control.model import Floats
+from deadtime.errors import ConfigError, TuningError
+from deadtime.loop.core import LoopCore
+from deadtime.loop.public import Loop
+from deadtime.loop.settings import LoopSettings
+from deadtime.schema import Table, parse
+from deadtime.tuning.design import design, feedback
+from deadtime.tuning.margins import LoopGain
+from deadtime.tuning.result import Tuning
+from deadtime.tuning.settings import ControllerSettings
+from plant_emulator.process import Plant
+
+
+class _Rival(Table):
+    compare: ControllerSettings
+
+
+@dataclass(frozen=True)
+class Trial:
+    label: str
+    tuning: Tuning
+    loop_gain: LoopGain
+    """On the scenario's plant."""
+    pv: Floats
+    """Without the sensor's noise, at times 0, scan, ... up to the duration."""
+    mv: Floats
+    status: dict[str, Any]
+    """The loop's, at the end."""
+
+
+def candidates(place: str, settings: LoopSettings, rivals: list[str]) -> list[tuple[str, Tuning]]:
+    """The loop's own tuning and those to compare it with, each with a label of its own."""
+    wanted = [(place, settings.controller)]
+    for text in rivals:
+        try:
+            table = inline_table(text) if {"=", "{"} & set(text) else {"structure": text}
+        except ValueError as error:
+            raise ConfigError(f"--compare: {error}") from None
+        try:
+            wanted.append((f"--compare {text}", parse(_Rival, {"compare": table}).compare))
+        except ConfigError as error:
+            raise ConfigError(*(f"--{problem}" for problem in error.problems)) from None
+    found = []
+    seen: Counter[str] = Counter()
+    for where, controller in wanted:
+        name = controller.structure
+        seen[name] += 1
+        try:
+            tuning = design(settings.model, controller, settings.scan)
+        except TuningError as error:
+            raise ConfigError(f"{where}: {error}") from None
+        found.append((name if seen[name] == 1 else f"{name} ({seen[name]})", tuning))
+    return found
+
+
+def run(label: str, tuning: Tuning, settings: LoopSettings, scenario: Scenario) -> Trial:
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            loop_gain = LoopGain(feedback(tuning), scenario.plant)
+            plant = _plant(scenario, settings.scan)
+    except (ArithmeticError, ValueError):
+        raise ConfigError(
+            "the plant and the scan period are too far apart in size to compute with; check their"
+            " units"
+        ) from None
+    # Not Loop.from_dict, which would search for the same design again.
+    core = LoopCore(settings, tuning)
+    core.assume(scenario.mv)
+    loop = Loop(core)
+    loop.scan(scenario.pv)
+    loop.set_mode("auto")
+    loop.set_setpoint(scenario.pv + scenario.step)
+    pv, mv = np.empty((2, round(scenario.duration / settings.scan) + 1))
+    for index in range(len(pv)):
+        pv[index] = plant.true_pv
+        mv[index] = output = loop.scan(plant.pv)
+        plant.step(output)
+    return Trial(label, tuning, loop_gain, pv, mv, loop.status())
+
+
+def _plant(scenario: Scenario, scan: float) -> Plant:
+    shape = scenario.plant
+    plant = Plant(
+        shape.num,
+        shape.den,
+        shape.delay,
+        scan,
+        pv=scenario.pv,
+        mv=scenario.mv,
+        seed=scenario.seed,
+        noise=scenario.noise,
+    )
+    if load := scenario.load:
+        plant.add_load(load.kind, load.size, load.where, period=load.period, start=load.time)
+    return plant
