@@ -1,0 +1,157 @@
+"""The metrics of each loop.
+
+These are nearly all of the page, so their lines are formatted here: prometheus-client takes
+about ten times as long over a sample, and that time comes out of the scans' core.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import inf, isfinite, nan
+from operator import attrgetter
+
+from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.utils import floatToGoString
+
+from deadtime.control.model import Model
+from deadtime.daemon.hmi import MODE_NUMBERS, TUNE_NUMBERS
+from deadtime.daemon.service import ServedLoop
+from deadtime.loop.alarms import Alarm
+from deadtime.loop.core import LoopCore
+from deadtime.tuning.result import Margins
+
+Reading = Callable[[LoopCore], float]
+
+# A series for every alarm would nearly double the page, so the others appear only while active.
+_ALWAYS_SHOWN = {Alarm.BAD_PV.value: 0, Alarm.RETUNE.value: 0}
+
+
+def _of_model(read: Callable[[Model], float]) -> Reading:
+    return lambda loop: read(model) if (tuning := loop.tuning) and (model := tuning.model) else nan
+
+
+def _of_margins(read: Callable[[Margins], float | None]) -> Reading:
+    def reading(loop: LoopCore) -> float:
+        if not (tuning := loop.tuning) or not tuning.margins:
+            return nan
+        value = read(tuning.margins)
+        return inf if value is None else value
+
+    return reading
+
+
+def _delay_margin(margins: Margins) -> float | None:
+    return min((m for m in (margins.delay_rise, margins.delay_fall) if m is not None), default=None)
+
+
+def _span(limits: tuple[float, float]) -> float:
+    return limits[1] - limits[0]
+
+
+# One number for each loop. A name that ends in _total is a counter.
+_NUMBERS: dict[str, tuple[str, Reading]] = {
+    "pv": ("The process value; NaN while it is bad.", attrgetter("pv")),
+    "setpoint": ("The set point.", attrgetter("setpoint")),
+    "mv": ("The output.", attrgetter("mv")),
+    "prediction": ("The PV expected one dead time from now.", attrgetter("prediction")),
+    "disturbance": ("The estimated load, in MV units.", attrgetter("disturbance")),
+    "mode": (
+        "0 manual, 1 auto, 2 autotune, 3 track, 4 hold.",
+        lambda loop: MODE_NUMBERS[loop.mode],
+    ),
+    "pv_span": ("The width of pv_range.", lambda loop: _span(loop.settings.pv_range)),
+    "mv_span": ("The width of mv_range.", lambda loop: _span(loop.settings.mv_range)),
+    "model_gain": ("The model's gain; per second if it integrates.", _of_model(attrgetter("gain"))),
+    "model_lag_seconds": (
+        "The sum of the model's time constants.",
+        _of_model(lambda model: sum(model.time_constants)),
+    ),
+    "model_dead_time_seconds": ("The model's dead time.", _of_model(attrgetter("dead_time"))),
+    "max_sensitivity": ("Ms on the model.", _of_margins(attrgetter("ms"))),
+    "gain_margin": (
+        "The factor by which the plant's gain may rise.",
+        _of_margins(lambda margins: margins.gain_factors[1]),
+    ),
+    "delay_margin_seconds": (
+        "How far the dead time may move, in the worse direction.",
+        _of_margins(_delay_margin),
+    ),
+    "autotune_state": (
+        "0 idle, 1 running, 2 ready, 3 failed.",
+        lambda loop: TUNE_NUMBERS[loop.autotune.state],
+    ),
+    "integrated_error_total": (
+        "The integral of the absolute error in auto, in PV units times seconds.",
+        attrgetter("health.integrated_error"),
+    ),
+    "mv_travel_total": ("How far the MV has moved in auto.", attrgetter("health.mv_travel")),
+    "auto_seconds_total": ("Time in auto.", attrgetter("health.seconds_in_auto")),
+    "limit_seconds_total": (
+        "Time in auto with the MV at a limit.",
+        attrgetter("health.seconds_at_limit"),
+    ),
+    "oscillation": (
+        "The amplitude of a running oscillation, in PV units.",
+        attrgetter("health.oscillation"),
+    ),
+    "model_error": (
+        "The prediction's error after the last set-point change, over the predicted movement.",
+        attrgetter("health.model_error"),
+    ),
+}
+
+# Several numbers for each loop, told apart by one more label.
+_SETS: dict[str, tuple[str, str, Callable[[LoopCore], Mapping[str, int]]]] = {
+    "alarm": (
+        "1 while the loop has this alarm.",
+        "alarm",
+        lambda loop: _ALWAYS_SHOWN | dict.fromkeys(loop.alarms.active, 1),
+    ),
+    "autotunes_total": ("Autotunes, by outcome.", "outcome", attrgetter("autotune.outcomes")),
+}
+
+
+def loop_families() -> list[Metric]:
+    """Empty, and in the order of `loop_lines`."""
+    helps = {name: entry[0] for name, entry in (*_NUMBERS.items(), *_SETS.items())}
+    helps["loop_info"] = "The loop's device, units and controller structure."
+    return [
+        (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+            f"deadtime_{name}", text
+        )
+        for name, text in helps.items()
+    ]
+
+
+def loop_lines(loops: Sequence[tuple[str, ServedLoop]]) -> list[bytes]:
+    """These loops' lines of each family."""
+    cores = [(f'{{loop="{_escaped(name)}"', served.core) for name, served in loops]
+    families = [
+        [
+            f"deadtime_{name}{label}}} {x if isfinite(x := read(core)) else floatToGoString(x)}\n"
+            for label, core in cores
+        ]
+        for name, (_, read) in _NUMBERS.items()
+    ]
+    families += [
+        [
+            f'deadtime_{name}{label},{key}="{member}"}} {count}\n'
+            for label, core in cores
+            for member, count in read(core).items()
+        ]
+        for name, (_, key, read) in _SETS.items()
+    ]
+    families.append([_info(name, served) for name, served in loops])
+    return ["".join(lines).encode() for lines in families]
+
+
+def _info(name: str, served: ServedLoop) -> str:
+    settings, tuning = served.core.settings, served.core.tuning
+    structure = (tuning.settings if tuning else settings.controller).structure
+    return (
+        f'deadtime_loop_info{{loop="{_escaped(name)}",device="{_escaped(served.device)}",'
+        f'unit="{_escaped(settings.unit)}",mv_unit="{_escaped(settings.mv_label)}",'
+        f'structure="{structure}"}} 1\n'
+    )
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
