@@ -4,10 +4,10 @@ import sys
 
 import typer
 
-from deadtime.cli import browse, check, run, status, tune
+from deadtime.cli import browse, check, demo, init, run, status, tune
 from deadtime.cli import set as set_command
-from deadtime.cli.simulate.command import simulate
 from deadtime.cli.identify.command import identify
+from deadtime.cli.simulate.command import simulate
 from deadtime.errors import UserError
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ def _options() -> None:
     pass
 
 
+app.command()(demo.demo)
+app.command()(init.init)
 app.command()(run.run)
 app.command()(check.check)
 app.command()(browse.browse)

@@ -1,0 +1,78 @@
+"""`deadtime run`: the daemon and its web server, until a signal stops them."""
+
+import gc
+import os
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from deadtime.config.tables import Config
+    from deadtime.daemon.service import Daemon
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+def run(config: Annotated[Path, typer.Argument(help="The TOML config file.")]) -> None:
+    """Run the loops of a config. SIGTERM or Ctrl-C stops them; SIGHUP reloads the file."""
+    # Until the event loop takes the signals over there is nothing to wind down.
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))
+    hung_up: list[int] = []
+    signal.signal(signal.SIGHUP, lambda number, _: hung_up.append(number))
+    # Idle BLAS threads spin, and the matrices here are tiny.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Starting up makes much and frees little.
+    gc.disable()
+    # The longest that a scan waits for a thread that logs, stores or reads the config.
+    sys.setswitchinterval(0.0005)
+
+    import asyncio
+
+    from deadtime.config.load import load_config
+    from deadtime.daemon.log import logging_to_stderr
+    from deadtime.daemon.timers import precise_loop
+
+    async def main() -> None:
+        stop, reload = asyncio.Event(), asyncio.Event()
+        for number in _STOP_SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload.set)
+        if hung_up:
+            reload.set()
+        await serve(loaded, stop, reload)
+
+    with logging_to_stderr():
+        loaded = load_config(config)
+        try:
+            with asyncio.Runner(loop_factory=precise_loop) as runner:
+                runner.run(main())
+        finally:
+            # A second signal must not turn a clean stop into a death by signal.
+            for number in (*_STOP_SIGNALS, signal.SIGHUP):
+                signal.signal(number, signal.SIG_IGN)
+
+
+async def serve(
+    config: "Config",
+    stop: "asyncio.Event",
+    reload: "asyncio.Event | None" = None,
+    started: "Callable[[Daemon], object] | None" = None,
+) -> None:
+    """Run the daemon and its web server until `stop` is set. Raises UserError if they cannot."""
+    import asyncio
+
+    from deadtime.daemon.host import attend
+    from deadtime.daemon.service import Daemon
+    from deadtime.web.server import serving
+
+    daemon = Daemon(config)
+    # The port first: a second daemon that cannot have it then touches no PLC.
+    async with serving(daemon):
+        await attend(daemon, stop, reload or asyncio.Event(), started)

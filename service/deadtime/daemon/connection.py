@@ -1,0 +1,160 @@
+"""One device's connection, and the right to write over it."""
+
+import asyncio
+import contextlib
+import math
+import time
+
+import structlog
+
+from deadtime.config.tables import DeviceConfig
+from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
+from deadtime.daemon.guard import AliveCounter, Standing, WriterGuard
+from deadtime.daemon.stats import DeviceStats
+from deadtime.fieldbus.link import Batch, Link, LinkError, Unconfirmed
+from deadtime.loop.alarms import Alarm
+
+log = structlog.get_logger()
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
+_CLOSE_SECONDS = 1.5
+# Many PLC programs count only once a second.
+_ALIVE_SECONDS = 2.5
+
+
+class Connection:
+    def __init__(self, name: str, config: DeviceConfig, link: Link, alarms: ServiceAlarms) -> None:
+        self.name, self.config, self.link, self.alarms = name, config, link, alarms
+        self.stats = DeviceStats()
+        self.guard = WriterGuard(1.0)
+        # Stands for the present connection; a batch planned under another one is void.
+        self.session: asyncio.Event | None = None
+        # Scans that were missed although the link was good.
+        self.overruns = 0
+        # With no heartbeat to watch, another daemon on our state_dir is the only sign of a rival.
+        self.shared = False
+        self.fastest = math.inf
+        self.task: asyncio.Task[None] | None = None
+        self._alive = AliveCounter()
+        self._pause = _FIRST_PAUSE
+        self._refused_beat: str | None = None
+
+    def set_fastest_scan(self, scan: float) -> None:
+        self.fastest = scan
+        self.guard.window = max(1.0, 3 * scan)
+
+    def start(self) -> None:
+        self.task = self.task or asyncio.create_task(self._keep_connected(), name=self.name)
+
+    async def stop(self) -> None:
+        task, self.task = self.task, None
+        self.session, self.stats.up = None, False
+        self.guard.link_lost()
+        if task:
+            task.cancel()
+            await asyncio.wait([task], timeout=_CLOSE_SECONDS)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_CLOSE_SECONDS):
+                    await self._close()
+        self.alarms.forget(self.name)
+
+    async def reconfigure(self, config: DeviceConfig, link: Link) -> None:
+        await self.stop()
+        was = self.config
+        if (was.heartbeat, was.settings.endpoint) != (config.heartbeat, config.settings.endpoint):
+            self.guard = WriterGuard(self.guard.window)
+        self.config, self.link = config, link
+
+    @property
+    def absence(self) -> Alarm:
+        """Why there is no session."""
+        return Alarm.NO_LINK if self.stats.link_errors else Alarm.STARTING
+
+    def may_write(self, now: float) -> bool:
+        if self.session is None:
+            return False
+        return self.guard.holds(now) if self.config.heartbeat else not self.shared
+
+    def lose(self, session: asyncio.Event, error: Exception) -> None:
+        """Several scan groups may report the same loss."""
+        if session is self.session:
+            self.session = None
+            self.guard.link_lost()
+            self._note(error)
+            session.set()
+
+    def admit(
+        self, heartbeat: float | None, alive: float | None, started: float, fault: str | None
+    ) -> Alarm | None:
+        """Judge a reading of the device's own tags: why the loops must hold, if they must."""
+        if not self.stats.up:
+            self.stats.up = True
+            log.info("device up", device=self.name)
+        running: bool | None = True
+        if alive is not None:
+            running = self._alive.running(alive, started, max(_ALIVE_SECONDS, 3 * self.fastest))
+        if heartbeat is None:
+            standing = Standing.RIVAL if self.shared else Standing.WRITER
+        else:
+            self.guard.observe(heartbeat, started)
+            standing = self.guard.standing
+        self._report(standing, started, fault)
+        if standing is Standing.RIVAL:
+            return Alarm.RIVAL
+        if standing is not Standing.WRITER or running is None:
+            return Alarm.STARTING
+        return None if running else Alarm.PLC_STOPPED
+
+    async def beat(self, batch: Batch, started: float) -> None:
+        refused = await batch.write([self.guard.next_beat(batch.counts_to(0))])
+        if not isinstance(reason := refused.get(0), Unconfirmed):
+            self._refused_beat = reason
+        self.guard.beat_sent(started)
+
+    def scanned(self, started: float) -> None:
+        self.stats.scans += 1
+        self.stats.duration.add(time.monotonic() - started)
+        self._pause = _FIRST_PAUSE
+
+    def _report(self, standing: Standing, now: float, fault: str | None) -> None:
+        rival = trouble = None
+        if standing is Standing.RIVAL:
+            rival = f"another daemon controls {self.name}, so this one writes nothing; stop one"
+        elif standing is Standing.WRITER and self.guard.contested(now):
+            rival = f"another program also writes the heartbeat of {self.name}; find and stop it"
+        if problem := fault or self._refused_beat:
+            trouble = (
+                f"the heartbeat of {self.name} does not work ({problem}), so a second daemon "
+                "would go unnoticed; run `deadtime check`"
+            )
+        self.alarms.report(ServiceAlarm.RIVAL, rival, self.name)
+        self.alarms.report(ServiceAlarm.HEARTBEAT, trouble, self.name)
+
+    async def _keep_connected(self) -> None:
+        while True:
+            try:
+                await self.link.connect()
+            except Exception as error:
+                self._note(error)
+            else:
+                self._alive = AliveCounter()
+                self.session = lost = asyncio.Event()
+                await lost.wait()
+            await self._close()
+            await asyncio.sleep(self._pause)
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+
+    async def _close(self) -> None:
+        try:
+            await self.link.close()
+        except Exception:
+            log.exception("closing a link failed", device=self.name)
+
+    def _note(self, error: Exception) -> None:
+        stats = self.stats
+        expected = isinstance(error, LinkError)
+        text = str(error) if expected else f"internal error ({type(error).__name__}); see the log"
+        if stats.up or text != stats.last_error:
+            log.warning("device down", device=self.name, reason=text, exc_info=not expected)
+        stats.up, stats.last_error = False, text
+        stats.link_errors += 1

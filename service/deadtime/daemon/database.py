@@ -1,0 +1,193 @@
+"""The SQLite file. Every call blocks, so all of them are made from the storage thread."""
+
+import contextlib
+import json
+import math
+import sqlite3
+import time
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from deadtime.daemon.records import AuditEntry, HistoryEntry, StoredLoop, Trace, Wiring
+from deadtime.tuning.record import Record
+
+FILE_NAME = "deadtime.db"
+FORMAT = 1
+AUDIT_KEPT = 100_000
+TRACES_KEPT = 200
+TRACE_ROWS = 10_000
+_REMOVED_LOOPS_KEPT = 90 * 86400
+_MAGIC = b"SQLite format 3\0"
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE loops (
+    name TEXT PRIMARY KEY, output TEXT NOT NULL, input TEXT NOT NULL,
+    config_model TEXT NOT NULL, config_controller TEXT NOT NULL,
+    revision INTEGER NOT NULL, saved TEXT NOT NULL, in_use INTEGER, removed REAL);
+CREATE TABLE tunings (
+    loop TEXT NOT NULL, id INTEGER NOT NULL, time REAL NOT NULL, who TEXT NOT NULL,
+    source TEXT NOT NULL, tuning TEXT NOT NULL, PRIMARY KEY (loop, id));
+CREATE TABLE audit (
+    id INTEGER PRIMARY KEY, time REAL NOT NULL, who TEXT NOT NULL, loop TEXT,
+    action TEXT NOT NULL, old TEXT NOT NULL, new TEXT NOT NULL);
+CREATE INDEX audit_by_loop ON audit (loop);
+CREATE TABLE traces (
+    id INTEGER PRIMARY KEY, time REAL NOT NULL, loop TEXT NOT NULL, csv TEXT NOT NULL);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class UnusableFile(Exception):
+    """A file that is damaged or of another format, and must be left as it is."""
+
+    def __init__(self, path: Path, cause: str, remedy: str = "restore it or move it away") -> None:
+        super().__init__(f"{path} {cause}, and is left untouched; {remedy}")
+
+
+def read(path: Path) -> dict[str, StoredLoop]:
+    """Check the whole file and give its loops, without changing a byte of it."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(100)
+    except FileNotFoundError:
+        return {}
+    if not header:
+        return {}
+    if len(header) < 100 or not header.startswith(_MAGIC):
+        raise UnusableFile(path, "is damaged (it is no SQLite file)")
+    # Even a read-only connection makes a log and its index, unless the file is called immutable.
+    has_log = path.with_name(path.name + "-wal").exists()
+    uri = f"{path.absolute().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
+    try:
+        with contextlib.closing(sqlite3.connect(uri, uri=True, timeout=1.0)) as connection:
+            return _checked_loops(connection, path)
+    except sqlite3.Error as error:
+        if is_damage(error):
+            raise UnusableFile(path, f"is damaged ({error})") from None
+        raise
+
+
+def is_damage(error: BaseException) -> bool:
+    """Whether the file's content is at fault, rather than the disk or a lock."""
+    # A missing table or column is a plain SQLITE_ERROR, and undecodable text has no code.
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+    damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+    return isinstance(error, sqlite3.Error) and code in damage
+
+
+def _checked_loops(connection: sqlite3.Connection, path: Path) -> dict[str, StoredLoop]:
+    connection.execute("BEGIN")
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if version > FORMAT:
+        cause = f"is in format {version}, newer than this release's {FORMAT}"
+        raise UnusableFile(path, cause, "run the newer release, or move the file away")
+    if version < 1:
+        if connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+            raise UnusableFile(path, "is not a deadtime state file")
+        return {}
+    (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise UnusableFile(path, f"is damaged ({verdict.splitlines()[-1]})")
+    connection.execute("SELECT 1 FROM audit, traces LIMIT 0")
+    histories: defaultdict[str, list[HistoryEntry]] = defaultdict(list)
+    texts: dict[str, str] = {}
+    for loop, *head, tuning in connection.execute(
+        "SELECT loop, id, time, who, source, tuning FROM tunings ORDER BY loop, id"
+    ):
+        histories[loop].append(HistoryEntry._make([*head, texts.setdefault(tuning, tuning)]))
+    return {
+        name: StoredLoop._make([name, Wiring(output, input_), *rest, tuple(histories[name])])
+        for name, output, input_, *rest in connection.execute(
+            "SELECT name, output, input, config_model, config_controller, revision, saved, in_use "
+            "FROM loops"
+        )
+    }
+
+
+class Database:
+    """A connection for writing, to a file that `read` has passed."""
+
+    def __init__(self, path: Path) -> None:
+        self._connection = connection = sqlite3.connect(path, timeout=0.5)
+        try:
+            # The tables come before the log, so that the file itself always shows its format.
+            if connection.execute("PRAGMA user_version").fetchone() == (0,):
+                connection.executescript(_SCHEMA)
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA journal_size_limit = 8000000")
+        except BaseException:
+            connection.close()
+            raise
+
+    def write(
+        self,
+        loops: Collection[StoredLoop],
+        audit: Collection[AuditEntry],
+        traces: Collection[Trace],
+        configured: Collection[str] | None,
+    ) -> None:
+        """All or nothing, and on the disk when it returns."""
+        with self._connection as connection:
+            for loop in loops:
+                self._put_loop(loop)
+            connection.executemany(
+                "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+                [(*entry[:4], json.dumps(entry.old), json.dumps(entry.new)) for entry in audit],
+            )
+            connection.executemany(
+                "INSERT INTO traces VALUES (NULL, ?, ?, ?)",
+                [(trace.time, trace.loop, _csv(trace.record)) for trace in traces],
+            )
+            for table, kept in (("audit", AUDIT_KEPT), ("traces", TRACES_KEPT)):
+                newest = f"(SELECT max(id) FROM {table})"
+                connection.execute(f"DELETE FROM {table} WHERE id <= {newest} - ?", [kept])
+            if configured is not None:
+                self._age_removed_loops(configured)
+
+    def audit(self, loop: str | None, limit: int) -> list[AuditEntry]:
+        where, values = ("", []) if loop is None else ("WHERE loop = ?", [loop])
+        rows = self._connection.execute(
+            f"SELECT time, who, loop, action, old, new FROM audit {where} ORDER BY id DESC LIMIT ?",
+            [*values, limit],
+        )
+        return [AuditEntry._make([*row[:4], *map(json.loads, row[4:])]) for row in rows]
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _put_loop(self, loop: StoredLoop) -> None:
+        execute = self._connection.execute
+        execute(
+            "REPLACE INTO loops VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)",
+            (loop.name, *loop.wiring, *loop[2:-1]),
+        )
+        kept = execute("SELECT id, time FROM tunings WHERE loop = ? ORDER BY id", [loop.name])
+        if kept.fetchall() != [entry[:2] for entry in loop.history]:
+            execute("DELETE FROM tunings WHERE loop = ?", [loop.name])
+            self._connection.executemany(
+                "INSERT INTO tunings VALUES (?, ?, ?, ?, ?, ?)",
+                [(loop.name, *entry) for entry in loop.history],
+            )
+
+    def _age_removed_loops(self, configured: Iterable[str]) -> None:
+        """A loop that is commented out for a while finds its tuning again."""
+        execute, now = self._connection.execute, time.time()
+        present = {name for (name,) in execute("SELECT name FROM loops WHERE removed IS NULL")}
+        self._connection.executemany(
+            "UPDATE loops SET removed = ? WHERE name = ?",
+            [(now, name) for name in present.difference(configured)],
+        )
+        execute("DELETE FROM loops WHERE removed < ?", [now - _REMOVED_LOOPS_KEPT])
+        execute("DELETE FROM tunings WHERE loop NOT IN (SELECT name FROM loops)")
+
+
+def _csv(record: Record) -> str:
+    stride = max(1, math.ceil(len(record.pv) / TRACE_ROWS))
+    samples = zip(record.pv[::stride].tolist(), record.mv[::stride].tolist(), strict=False)
+    step = record.scan * stride
+    rows = (f"{k * step:.9g},{pv:.9g},{mv:.9g}\n" for k, (pv, mv) in enumerate(samples))
+    return "time,pv,mv\n" + "".join(rows)

@@ -1,0 +1,142 @@
+"""The single-writer guard: who may write to a device, judged from its heartbeat tag.
+
+A newcomer watches the heartbeat. If it stands still, the newcomer writes the heartbeat alone and
+reads it back, so that of two daemons started together only the last to write goes on.
+"""
+
+import math
+import random
+from collections import deque
+from enum import Enum, auto
+
+# Every PLC's 16-bit integer holds these, and 0 is left to mean "never written".
+_HIGHEST_BEAT = 32767
+_CLAIM_SECONDS = 0.25
+# A newcomer needs a whole window of silence; this much of one is treated as if it had had it.
+_LAPSE = 0.8
+
+
+class Standing(Enum):
+    WATCHING = auto()
+    RIVAL = auto()
+    CLAIMING = auto()
+    WRITER = auto()
+
+
+class WriterGuard:
+    """Times are monotonic seconds. `window` is three scans or a second, whichever is longer."""
+
+    def __init__(self, window: float) -> None:
+        self.window = window
+        self.standing = Standing.WATCHING
+        self._since: float | None = None
+        self._beat = random.randint(1, _HIGHEST_BEAT)
+        # More than one, since a write can land late and a server can answer from a cache.
+        self._tried: deque[float] = deque(maxlen=16)
+        self._foreign = math.nan
+        self._moves: deque[float] = deque([-math.inf] * 2, maxlen=2)
+        self._last_beat = -math.inf
+        self._came_back = self._last_read = -math.inf
+
+    @property
+    def beating(self) -> bool:
+        return self.standing in (Standing.CLAIMING, Standing.WRITER)
+
+    def holds(self, now: float) -> bool:
+        """Whether we are the writer, and nobody can have taken over since our last heartbeat."""
+        return self.standing is Standing.WRITER and not self._lapsed(now)
+
+    def contested(self, now: float) -> bool:
+        """Whether another program has lately written the heartbeat more than once."""
+        return now - self._moves[0] < 3 * self.window
+
+    def observe(self, value: float, now: float) -> None:
+        """Take the heartbeat from a read that began at `now`; NaN if it was bad."""
+        if now < self._last_read:
+            return
+        self._last_read = now
+        ours = value in self._tried
+        moved = False
+        if not ours and not math.isnan(value) and value != self._foreign:
+            moved = self.beating or not math.isnan(self._foreign)
+            self._foreign = value
+        if moved:
+            self._moves.append(now)
+        if self.beating and self._lapsed(now):
+            self._after_silence(ours, now)
+        elif self.standing is Standing.WRITER:
+            # Somebody claimed the device just as we came back to it.
+            if moved and self._came_back <= self._moves[0] and now < self._came_back + self.window:
+                self._enter(Standing.RIVAL, now)
+        elif self.standing is Standing.CLAIMING:
+            if moved:
+                self._enter(Standing.WATCHING, now)
+            elif self._since is not None and now - self._since >= _CLAIM_SECONDS:
+                self.standing = Standing.WRITER
+        else:
+            self._watch(moved, math.isnan(value), now)
+
+    def next_beat(self, highest: int = _HIGHEST_BEAT) -> float:
+        highest = min(highest, _HIGHEST_BEAT)
+        self._beat = self._beat % highest + 1
+        if self._beat == self._foreign:
+            self._beat = self._beat % highest + 1
+        self._tried.append(self._beat)
+        return float(self._beat)
+
+    def beat_sent(self, started: float) -> None:
+        """The heartbeat of the scan that began at `started` was answered."""
+        self._last_beat = max(self._last_beat, started)
+        if self._since is None:
+            self._since = started
+
+    def link_lost(self) -> None:
+        self._last_beat = -math.inf
+        self._since = None
+        if self.standing is Standing.CLAIMING:
+            self.standing = Standing.WATCHING
+
+    def _lapsed(self, now: float) -> bool:
+        return now - self._last_beat > _LAPSE * self.window
+
+    def _after_silence(self, ours: bool, now: float) -> None:
+        # Whoever takes over writes the heartbeat first, so finding our own value proves a lot.
+        if ours:
+            self._last_beat = self._came_back = now
+        else:
+            self._enter(Standing.WATCHING, now)
+
+    def _watch(self, moved: bool, unreadable: bool, now: float) -> None:
+        if moved:
+            twice = now - self._moves[0] <= 2 * self.window
+            self._enter(Standing.RIVAL if twice else self.standing, now)
+        elif self._since is None or (unreadable and self.standing is Standing.RIVAL):
+            self._since = now
+        elif now - self._since >= self.window:
+            self.standing, self._since, self._last_beat = Standing.CLAIMING, None, now
+
+    def _enter(self, standing: Standing, now: float) -> None:
+        self.standing = standing
+        self._since = now
+        if standing is Standing.RIVAL:
+            self._tried.clear()
+
+
+class AliveCounter:
+    """A PLC in STOP serves good, frozen values; only a counter in its program shows that."""
+
+    def __init__(self) -> None:
+        self._value = math.nan
+        self._since: float | None = None
+        self._has_moved = False
+
+    def running(self, value: float, now: float, limit: float) -> bool | None:
+        """Take a reading. None until the counter has either moved or stood for `limit`."""
+        if not math.isnan(value) and value != self._value:
+            self._has_moved = not math.isnan(self._value)
+            self._value, self._since = value, now
+        elif self._since is None:
+            self._since = now
+        if now - self._since > limit:
+            return False
+        return True if self._has_moved else None

@@ -1,0 +1,103 @@
+"""Where each signal of a scan group's loops is, in the batch that reads and writes them all."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import repeat
+from operator import itemgetter
+from typing import Any
+
+from deadtime.config.tables import DeviceConfig
+from deadtime.daemon.hmi import INPUT_ROLES, STATUS_ROLES
+from deadtime.daemon.served import ServedLoop
+from deadtime.fieldbus.link import Batch, Link
+from deadtime.fieldbus.tags import Tag
+
+# The optional arguments of LoopCore.step, and what it takes when a loop has no such tag.
+_ABSENT = {"applied_mv": math.nan, "permit": 1.0, "disturbance": None, "flow": None}
+_Column = Callable[[list[Any]], Iterable[Any]]
+
+
+class Layout:
+    """Reads are all PVs, all MVs, then the rest. Writes are all MVs, then the status tags."""
+
+    def __init__(self, loops: Sequence[ServedLoop], device: DeviceConfig) -> None:
+        self.loops = loops
+        self.device = device
+        self._reads: list[Tag] = []
+        self._owners: list[tuple[ServedLoop | None, str]] = []
+        for role in ("pv", "mv"):
+            for loop in loops:
+                self._add(loop, role)
+        self._columns = [self._column(role, place) for place, role in enumerate(_ABSENT)]
+        self.setpoints: list[tuple[ServedLoop, int]] = []
+        self.bits: list[tuple[ServedLoop, dict[str, int]]] = []
+        for loop in loops:
+            places = {
+                role: self._add(loop, role) for role in INPUT_ROLES if role in loop.config.tags
+            }
+            if "setpoint" in places:
+                self.setpoints.append((loop, places.pop("setpoint")))
+            if places:
+                self.bits.append((loop, places))
+        self.heartbeat = self._add_of_device("heartbeat", device.heartbeat)
+        self.plc_alive = self._add_of_device("plc_alive", device.plc_alive)
+        self.statuses = [
+            (loop, role) for loop in loops for role in STATUS_ROLES if role in loop.config.tags
+        ]
+        self._faults: dict[int, str] = {}
+        # A layout that replaces another must clear what that one reported.
+        self._faulty: set[ServedLoop] = {loop for loop in loops if loop.has_scanned}
+
+    async def plan(self, link: Link) -> tuple[Batch, Batch | None]:
+        """The batch of the loops, and that of the heartbeat, which is written after it."""
+        writes = [loop.config.tags["mv"] for loop in self.loops]
+        writes += [loop.config.tags[role] for loop, role in self.statuses]
+        batch = await link.plan(self._reads, writes)
+        heartbeat = self.device.heartbeat
+        beat = await link.plan([], [heartbeat]) if heartbeat else None
+        for index, loop in enumerate(self.loops):
+            loop.set_resolution(batch.resolution(index))
+        return batch, beat
+
+    def rows(self, values: list[float]) -> Iterator[tuple[Any, ...]]:
+        """Each loop, followed by the arguments of its step."""
+        count = len(self.loops)
+        padded = [*values, *_ABSENT.values()]
+        columns = (column(padded) for column in self._columns)
+        return zip(self.loops, values, values[count:], *columns, strict=False)
+
+    def share_faults(self, faults: dict[int, str]) -> None:
+        """Tell each loop which of its tags are bad, when that has changed."""
+        if faults == self._faults and (faults or not self._faulty):
+            return
+        self._faults = dict(faults)
+        by_loop: dict[ServedLoop, dict[str, str]] = {}
+        for place, reason in faults.items():
+            loop, role = self._owners[place]
+            if loop:
+                by_loop.setdefault(loop, {})[role] = f"{self._reads[place]}: {reason}"
+        for loop in self._faulty | by_loop.keys():
+            loop.take_faults(by_loop.get(loop, {}))
+        self._faulty = set(by_loop)
+
+    def _add(self, loop: ServedLoop, role: str) -> int:
+        self._reads.append(loop.config.tags[role])
+        self._owners.append((loop, role))
+        return len(self._reads) - 1
+
+    def _add_of_device(self, role: str, tag: Tag | None) -> int | None:
+        if tag is None:
+            return None
+        self._reads.append(tag)
+        self._owners.append((None, role))
+        return len(self._reads) - 1
+
+    def _column(self, role: str, order: int) -> _Column:
+        absent = order - len(_ABSENT)
+        places = [
+            self._add(loop, role) if role in loop.config.tags else absent for loop in self.loops
+        ]
+        if all(place == absent for place in places):
+            return lambda _values: repeat(_ABSENT[role])
+        # One place too many, since an itemgetter of a single place gives no tuple.
+        return itemgetter(*places, absent)

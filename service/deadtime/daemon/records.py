@@ -1,0 +1,50 @@
+"""What is stored. Designs stay JSON text until they are used, so equal ones are parsed once."""
+
+from typing import NamedTuple
+
+from deadtime.tuning.record import Record
+
+TUNINGS_KEPT = 10
+
+
+class Wiring(NamedTuple):
+    """Digests of the settings without which a loop's stored state means something else."""
+
+    output: str
+    input: str
+
+
+class HistoryEntry(NamedTuple):
+    id: int
+    time: float
+    who: str
+    source: str
+    tuning: str
+
+
+class StoredLoop(NamedTuple):
+    name: str
+    wiring: Wiring
+    # The config's own tables when this was stored, as JSON, to notice that they were edited.
+    config_model: str
+    config_controller: str
+    # Counts up with each `saved`, to tell which of its two copies is the newer.
+    revision: int
+    saved: str
+    in_use: int | None
+    history: tuple[HistoryEntry, ...]
+
+
+class AuditEntry(NamedTuple):
+    time: float
+    who: str
+    loop: str | None
+    action: str
+    old: object
+    new: object
+
+
+class Trace(NamedTuple):
+    time: float
+    loop: str
+    record: Record

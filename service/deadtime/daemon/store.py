@@ -1,0 +1,251 @@
+"""Stored state as the event loop sees it. A disk in trouble raises an alarm and delays nothing.
+
+What cannot be written waits in bounded queues, and is written when the disk takes it again.
+"""
+
+import asyncio
+import contextlib
+import queue
+import threading
+from collections import deque
+from collections.abc import Awaitable, Callable, Collection
+from concurrent.futures import Future
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+import structlog
+
+from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
+from deadtime.daemon.database import UnusableFile
+from deadtime.daemon.recent import Slot
+from deadtime.daemon.records import AuditEntry, StoredLoop, Trace
+from deadtime.daemon.statedir import TROUBLE, Contents, StateDir
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+# How long a command waits for the disk before it is answered all the same.
+STALL_SECONDS = 1.5
+_RETRY_SECONDS = 0.5
+_LOAD_SECONDS = 15.0
+
+
+class Store:
+    """`found` is called with what is on the disk, if that only becomes readable later."""
+
+    def __init__(
+        self, path: Path, alarms: ServiceAlarms, found: Callable[[Contents], Awaitable[None]]
+    ) -> None:
+        self._directory = StateDir(path)
+        self._alarms = alarms
+        self._found = found
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
+        self._jobs = queue.SimpleQueue()
+        self._task: asyncio.Task[None] | None = None
+        self._wake = asyncio.Event()
+        self._loaded = self._elsewhere = self._troubled = self._stalled = False
+        self._loops: dict[str, StoredLoop] = {}
+        self._audit: deque[AuditEntry] = deque(maxlen=10_000)
+        self._traces: deque[Trace] = deque(maxlen=10)
+        self._configured: Collection[str] | None = None
+        # One future for all who wait on what is queued, and one for the write under way.
+        self._queued: asyncio.Future[None] | None = None
+        self._writing: asyncio.Future[None] | None = None
+        self._audit_writing: list[AuditEntry] = []
+
+    async def load(self) -> Contents:
+        """What is stored; nothing, and an alarm, if it cannot be read."""
+        # A daemon thread, unlike an executor's, does not keep the process alive on a hung disk.
+        threading.Thread(target=self._serve, name="storage", daemon=True).start()
+        try:
+            async with asyncio.timeout(_LOAD_SECONDS):
+                contents = await self._in_thread(self._directory.load)
+        except TROUBLE as problem:
+            self._report(problem)
+            return Contents()
+        self._elsewhere = contents.in_use_elsewhere
+        self._loaded = not self._elsewhere
+        if self._elsewhere:
+            self._report("another daemon uses it", "stop one, or give each its own state_dir")
+        return contents
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self._work(), name="storage")
+
+    async def slots(self, names: Collection[str]) -> dict[str, Slot]:
+        """The loops' places in the mapped file, or else copies of them, or else none."""
+        if not (self._loaded or self._elsewhere):
+            return {}
+        try:
+            async with asyncio.timeout(STALL_SECONDS if self._stalled else _LOAD_SECONDS):
+                try:
+                    if self._loaded:
+                        slots = await self._in_thread(partial(self._directory.slots, names))
+                        self._alarms.report(ServiceAlarm.STORAGE, None, "recent")
+                        return slots
+                except TROUBLE as problem:
+                    text = f"{self._explain(problem)}. After a restart, loops will be in manual"
+                    self._alarms.report(ServiceAlarm.STORAGE, text, "recent")
+                return await self._in_thread(partial(self._directory.copied_slots, names))
+        except TimeoutError:
+            return {}
+
+    def put(self, item: StoredLoop | AuditEntry | Trace) -> None:
+        if isinstance(item, StoredLoop):
+            self._loops[item.name] = item
+        elif isinstance(item, AuditEntry):
+            self._audit.append(item)
+        else:
+            self._traces.append(item)
+        self._want_write()
+
+    def set_configured(self, names: Collection[str]) -> None:
+        """Any other stored loop has been removed from the config."""
+        self._configured = names
+        self._want_write()
+
+    def written(self) -> "asyncio.Future[None] | None":
+        """Done when all that was put is on the disk, or the alarm is up. None if that is now."""
+        return None if self._troubled else self._queued or self._writing
+
+    async def durable(self) -> None:
+        if written := self.written():
+            await asyncio.wait([written], timeout=2 * STALL_SECONDS)
+
+    async def audit(self, loop: str | None, limit: int) -> list[AuditEntry]:
+        """Newest first, whether or not the entries have reached the disk."""
+        await self.durable()
+        waiting = [*reversed(self._audit), *reversed(self._audit_writing)]
+        stored: list[AuditEntry] = []
+        if not self._stalled:
+            with contextlib.suppress(*TROUBLE, ValueError):
+                async with asyncio.timeout(STALL_SECONDS):
+                    stored = await self._in_thread(partial(self._directory.audit, loop, limit))
+        # The write that was under way may have gone through in the meantime.
+        newest = {entry[:4] for entry in stored}
+        fresh = (e for e in waiting if loop in (None, e.loop) and e[:4] not in newest)
+        return [*islice(fresh, limit), *stored][:limit]
+
+    async def close(self) -> None:
+        await self.durable()
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+        closed = self._in_thread(self._directory.close)
+        self._jobs.put(None)
+        await asyncio.wait([closed], timeout=0.1 if self._stalled else STALL_SECONDS)
+
+    def _want_write(self) -> None:
+        self._queued = self._queued or asyncio.get_running_loop().create_future()
+        if not self._troubled:
+            self._wake.set()
+
+    async def _work(self) -> None:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_RETRY_SECONDS if self._troubled else None):
+                    await self._wake.wait()
+            self._wake.clear()
+            try:
+                if await self._load_if_needed():
+                    await self._write()
+            except Exception as problem:
+                if not isinstance(problem, TROUBLE) and not self._troubled:
+                    log.exception("storage failed")
+                self._loaded &= not isinstance(problem, UnusableFile)
+                self._report(problem)
+
+    async def _load_if_needed(self) -> bool:
+        directory = self._directory
+        if self._loaded and await self._watched(directory.is_as_loaded):
+            return True
+        self._loaded = False
+        if self._elsewhere and not await self._watched(directory.lock):
+            return False
+        await self._watched(directory.disconnect)
+        try:
+            contents = await self._watched(directory.load)
+        except UnusableFile:
+            if self._elsewhere:
+                self._elsewhere = False
+                await self._found(Contents())
+            raise
+        self._elsewhere = contents.in_use_elsewhere
+        if self._elsewhere:
+            self._report("another daemon uses it", "stop one, or give each its own state_dir")
+            return False
+        self._loaded = True
+        await self._found(contents)
+        return True
+
+    async def _write(self) -> None:
+        loops, self._loops = self._loops, {}
+        configured, self._configured = self._configured, None
+        audit, traces = list(self._audit), list(self._traces)
+        self._audit.clear()
+        self._traces.clear()
+        self._writing, self._queued, self._audit_writing = self._queued, None, audit
+        try:
+            batch = (list(loops.values()), audit, traces, configured)
+            await self._watched(partial(self._directory.write, *batch))
+        except Exception:
+            self._loops = loops | self._loops
+            self._configured = self._configured or configured
+            self._audit = deque([*audit, *self._audit], self._audit.maxlen)
+            self._traces = deque([*traces, *self._traces], self._traces.maxlen)
+            raise
+        else:
+            self._troubled = False
+            self._alarms.report(ServiceAlarm.STORAGE, None)
+            if self._queued:
+                self._wake.set()
+        finally:
+            _finish(self._writing)
+            self._writing, self._audit_writing = None, []
+
+    async def _watched(self, job: Callable[[], T]) -> T:
+        done = self._in_thread(job)
+        try:
+            await asyncio.wait([done], timeout=STALL_SECONDS)
+            if not done.done():
+                self._stalled = True
+                self._report(TimeoutError())
+            return await done
+        finally:
+            self._stalled = not done.done() or done.cancelled()
+            done.cancel()
+
+    def _report(self, problem: Exception | str, remedy: str | None = None) -> None:
+        text = f"{self._explain(problem, remedy)}. Control goes on, but changes are not stored"
+        self._alarms.report(ServiceAlarm.STORAGE, text)
+        self._troubled = True
+        _finish(self._writing)
+        _finish(self._queued)
+        self._queued = None
+
+    def _explain(self, problem: Exception | str, remedy: str | None = None) -> str:
+        if isinstance(problem, UnusableFile):
+            return str(problem)
+        cause = getattr(problem, "strerror", None) or str(problem) or "the disk does not answer"
+        remedy = remedy or "check the disk's space and the directory's permissions"
+        return f"state cannot be stored in {self._directory.path}: {cause}; {remedy}"
+
+    def _in_thread(self, job: Callable[[], T]) -> "asyncio.Future[T]":
+        done: Future[T] = Future()
+        self._jobs.put((job, done))
+        return asyncio.wrap_future(done)
+
+    def _serve(self) -> None:
+        for job, done in iter(self._jobs.get, None):
+            if done.set_running_or_notify_cancel():
+                try:
+                    done.set_result(job())
+                except Exception as error:
+                    done.set_exception(error)
+
+
+def _finish(future: "asyncio.Future[None] | None") -> None:
+    if future and not future.done():
+        future.set_result(None)

@@ -1,0 +1,38 @@
+"""Looks over the devices now and then, for the alarms that no single scan can raise."""
+
+import asyncio
+from collections import deque
+
+from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
+from deadtime.daemon.connection import Connection
+from deadtime.daemon.fleet import Fleet
+
+_WINDOW_SECONDS = 10
+# The shares of missed scans at which the alarm comes and goes.
+_TOO_MANY, _FEW_AGAIN = 0.1, 0.03
+_FEWEST = 3
+
+
+async def supervise(fleet: Fleet, alarms: ServiceAlarms) -> None:
+    counts: dict[Connection, deque[tuple[int, int]]] = {}
+    while True:
+        counts = {
+            connection: counts.get(connection) or deque([(0, 0)], _WINDOW_SECONDS + 1)
+            for connection in fleet.connections.values()
+        }
+        for connection, past in counts.items():
+            name = connection.name
+            past.append((connection.overruns, connection.stats.scans))
+            missed, made = (new - old for new, old in zip(past[-1], past[0], strict=True))
+            overload = None
+            share = _FEW_AGAIN if alarms.stands(ServiceAlarm.OVERLOAD, name) else _TOO_MANY
+            if missed >= max(_FEWEST, share * (missed + made)):
+                overload = (
+                    f"{missed} of the last {missed + made} scans of {name} were skipped, as the "
+                    "daemon or the device is too slow; use a longer scan or fewer loops"
+                )
+            alarms.report(ServiceAlarm.OVERLOAD, overload, name)
+            warnings = connection.link.warnings
+            expiry = f"{name}: {'; '.join(warnings)}" if warnings else None
+            alarms.report(ServiceAlarm.CERTIFICATE, expiry, name)
+        await asyncio.sleep(1.0)
