@@ -101,5 +101,5 @@ class NodeOpcua(Peer):
         self._ask(do="set", values=values, status=status)
 
     def counts(self, name=None):
-        """`writes` to one node; or `writes`, `stamped` writes and open `sessions` in all."""
+        """`writes` to one node; or all `writes`, `stamped` ones, `sessions`, the last `login`."""
         return self._ask(do="counts", name=name)

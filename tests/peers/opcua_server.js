@@ -106,6 +106,9 @@ async function main() {
     }
     addNode(namespace, parent, name, node);
   });
+  server.on("session_activated", (session) => {
+    counts.login = session.userIdentityToken.constructor.name;
+  });
   await server.start();
   if (options.moving.length) setInterval(move, 100);
   const handlers = commands(server);

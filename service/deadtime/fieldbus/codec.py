@@ -97,7 +97,7 @@ class Encoder:
         self._whole = np.flatnonzero([raw_type.whole for raw_type in types])
         self._bits = np.flatnonzero([tag.kind == "bool" for tag in tags])
         self._counters = np.flatnonzero([tag.kind == "int" for tag in tags])
-        self._wrap = np.array([types[index].counts_to + 1 for index in self._counters], float)
+        self._wrap = np.array([types[k].counts_to + 1.0 for k in self._counters.tolist()])
         limits = [self._limits(tag, raw_type) for tag, raw_type in zip(tags, types, strict=True)]
         self._columns = np.array(limits, dtype=float).reshape(-1, 6).T.copy()
 

@@ -9,6 +9,9 @@ from deadtime.errors import UserError
 from deadtime.fieldbus.settings import DeviceSettings
 from deadtime.fieldbus.tags import Tag
 
+# How a fault starts while it is not yet known which tag of a block the device refuses.
+SEARCHING = "its block is refused"
+
 
 class LinkError(UserError):
     """The device cannot be reached. Close the link, and connect it again."""

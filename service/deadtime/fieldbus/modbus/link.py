@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from deadtime.fieldbus.link import Batch, LinkError, silence
-from deadtime.fieldbus.modbus.reader import READ_FUNCTIONS, Reader
+from deadtime.fieldbus.modbus.reader import Reader
 from deadtime.fieldbus.modbus.units import Units
 from deadtime.fieldbus.modbus.wire import Wire
 from deadtime.fieldbus.modbus.writer import Writer
@@ -26,7 +26,7 @@ class ModbusLink:
     async def connect(self) -> None:
         await self.close()
         self._units.reconnected()
-        self._wire = Wire(self._settings, self._units.heard)
+        self._wire = Wire(self._settings, self._units.revive)
         try:
             await self._wire.open()
         except BaseException:
@@ -61,19 +61,17 @@ class _ModbusBatch:
         self._reader = Reader(reads, wire, units, settings)
         self._writer = Writer(writes, wire, units, settings)
         one_per_unit = {tag.unit_id: tag for tag in reversed([*reads, *writes])}
-        for unit, tag in one_per_unit.items():
-            units.add(unit, READ_FUNCTIONS[tag.table], tag.address)
-        self._unit_ids = frozenset(one_per_unit)
+        self._probes = [units.use(unit, t.table, t.address) for unit, t in one_per_unit.items()]
 
     async def read(self) -> list[float]:
         if self._units.silent:
-            await self._units.probe(self._wire, self._unit_ids)
+            await self._units.probe(self._wire, self._probes)
         values, self.faults = await self._reader.read()
         return values
 
     async def write(self, values: Sequence[float]) -> dict[int, str]:
         if self._units.silent and not self._reads:
-            await self._units.probe(self._wire, self._unit_ids)
+            await self._units.probe(self._wire, self._probes)
         return await self._writer.write(values)
 
     def resolution(self, index: int) -> float:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from deadtime.fieldbus.codec import Decoder, Field, Layout
-from deadtime.fieldbus.modbus.units import Failure, Units
+from deadtime.fieldbus.link import SEARCHING
+from deadtime.fieldbus.modbus.units import READ_FUNCTIONS, Failure, Units
 from deadtime.fieldbus.modbus.wire import Wire
 from deadtime.fieldbus.settings import DeviceSettings
 from deadtime.fieldbus.tags import BIT_TABLES, ModbusTag
 
-READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
 _MAX_BITS = 2000
 _REJOIN_SECONDS = 30.0
 
@@ -79,15 +79,13 @@ class Reader:
         faults: dict[int, str] = {}
         search_until = 0.0
         for block in self._blocks:
+            failure = None
             if block.rejoin_at:
-                search_until = search_until or time.monotonic() + self._timeout
                 await self._retry(block)
-                await self._read_parts(block, block.parts, faults, search_until)
-            elif failure := await self._fetch(block.whole):
-                search_until = search_until or time.monotonic() + self._timeout
-                block.parts = []
-                halves = self._after_failure(block, block.whole, failure, faults, search_until)
-                await self._read_parts(block, halves, faults, search_until, block.parts)
+            elif not (failure := await self._fetch(block.whole)):
+                continue
+            search_until = search_until or time.monotonic() + self._timeout
+            await self._read_parts(block, failure, faults, search_until)
         raw = np.empty(len(self._tags))
         self._layout.unpack(self._image, raw)
         return self._decoder.decode(raw, faults), faults
@@ -102,45 +100,35 @@ class Reader:
             block.rejoin()
 
     async def _read_parts(
-        self,
-        block: _Block,
-        requests: list[_Request],
-        faults: dict[int, str],
-        search_until: float,
-        kept: Sequence[_Request] = (),
+        self, block: _Block, failure: Failure | None, faults: dict[int, str], search_until: float
     ) -> None:
-        pending, block.parts = deque(requests), list(kept)
+        """Halve each part that is refused. `failure` is the first part's, if it was just tried."""
+        pending, parts, bad = deque(block.parts), [], deque(block.bad)
+        refused = False
         while pending:
             request = pending.popleft()
-            if failure := await self._fetch(request):
-                pending += self._after_failure(block, request, failure, faults, search_until)
+            failure = failure or await self._fetch(request)
+            if failure is None:
+                parts.append(request)
+                continue
+            refused |= failure.refused
+            halves = self._halves(request.members) if failure.refused else []
+            if failure.refused and not halves:
+                bad.append((request, failure.reason))
+            elif halves and time.monotonic() < search_until:
+                pending += halves
             else:
-                block.parts.append(request)
-        for request, reason in block.bad:
-            faults.update(dict.fromkeys(request.members, reason))
-
-    def _after_failure(
-        self,
-        block: _Block,
-        request: _Request,
-        failure: Failure,
-        faults: dict[int, str],
-        search_until: float,
-    ) -> list[_Request]:
-        """Record a failed request. Gives the smaller ones to try in its place."""
-        halves = self._halves(request.members) if failure.refused else []
-        if failure.refused:
+                # A search that is out of time goes on from here in the next scan.
+                parts += halves or [request]
+                reason = f"{SEARCHING}; {failure.reason}" if halves else failure.reason
+                faults.update(dict.fromkeys(request.members, reason))
+            failure = None
+        # Changed only now, so that a cancelled read leaves no tag out of the next.
+        block.parts, block.bad = parts, bad
+        if refused:
             block.rejoin_at = time.monotonic() + _REJOIN_SECONDS
-            if not halves:
-                block.bad.append((request, failure.reason))
-                return []
-            if time.monotonic() < search_until:
-                return halves
-        # Out of time for this scan, the search goes on from here in the next.
-        block.parts += halves or [request]
-        reason = f"its block is refused; {failure.reason}" if halves else failure.reason
-        faults.update(dict.fromkeys(request.members, reason))
-        return []
+        for request, reason in bad:
+            faults.update(dict.fromkeys(request.members, reason))
 
     def _halves(self, members: list[int]) -> list[_Request]:
         extents = [(self._tags[index].address, self._tags[index].count) for index in members]

@@ -3,11 +3,17 @@
 import struct
 import time
 from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
 from deadtime.fieldbus.link import LinkError
-from deadtime.fieldbus.modbus.wire import Wire
+from deadtime.fieldbus.modbus.wire import Wire, is_gateway_fault
 from deadtime.fieldbus.settings import DeviceSettings
 
+READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+_REQUESTS = {function: f"a read from {table}" for table, function in READ_FUNCTIONS.items()}
+_REQUESTS |= dict.fromkeys((5, 15), "a write to coil") | dict.fromkeys(
+    (6, 16), "a write to holding"
+)
 _EXCEPTIONS = {
     1: "illegal function; check the table, or the device's write_function",
     2: "illegal data address; check the address, which is 0-based, and the type's length",
@@ -15,8 +21,8 @@ _EXCEPTIONS = {
     4: "device failure; check the device",
     5: "still working on a request; try a request_pause",
     6: "device busy; try a request_pause",
-    10: "the gateway has no path to this unit; check unit_id",
-    11: "the unit does not answer the gateway; check unit_id and the wiring",
+    10: "the gateway has no path to it; check unit_id",
+    11: "it does not answer the gateway; check unit_id and the wiring",
 }
 
 
@@ -27,11 +33,18 @@ class Failure:
     refused: bool = False
 
 
+@dataclass(frozen=True)
+class Probe:
+    """The smallest read of a unit. The batches that use the unit keep it alive."""
+
+    unit: int
+    request: bytes
+
+
 @dataclass(slots=True)
-class _Silence:
-    failure: Failure
-    retry_at: float = 0.0
+class _Backoff:
     wait: float = 0.0
+    retry_at: float = 0.0
 
 
 class Units:
@@ -39,19 +52,23 @@ class Units:
 
     def __init__(self, settings: DeviceSettings) -> None:
         self._timeout = settings.timeout
-        self._probes: dict[int, bytes] = {}
-        self.silent: dict[int, _Silence] = {}
+        # On RTU a probe holds the line for two time-outs, so it is made less often.
+        rtu = settings.scheme != "modbus-tcp"
+        self._first_wait = self._timeout * (6 if rtu else 1)
+        self._longest_wait = max(5.0, 5 * self._first_wait)
+        self._probes: WeakValueDictionary[int, Probe] = WeakValueDictionary()
+        self._backoffs: dict[int, _Backoff] = {}
+        self.silent: dict[int, Failure] = {}
 
     def reconnected(self) -> None:
         self._probes.clear()
-        for silence in self.silent.values():
-            silence.retry_at = 0.0
+        self._backoffs.clear()
 
-    def add(self, unit: int, read_function: int, address: int) -> None:
-        self._probes.setdefault(unit, struct.pack(">BHH", read_function, address, 1))
+    def use(self, unit: int, table: str, address: int) -> Probe:
+        probe = Probe(unit, struct.pack(">BHH", READ_FUNCTIONS[table], address, 1))
+        return self._probes.setdefault(unit, probe)
 
-    def heard(self, unit: int) -> None:
-        """A late reply shows that the unit is there: give it a full time-out at the next scan."""
+    def revive(self, unit: int) -> None:
         self.silent.pop(unit, None)
 
     async def ask(
@@ -59,13 +76,12 @@ class Units:
     ) -> bytes | Failure:
         """The reply, which must start with `head` and be `size` bytes long."""
         if unit in self.silent:
-            return self.silent[unit].failure
+            return self.silent[unit]
         reply = await wire.ask(unit, request, self._timeout)
         if reply is not None and len(reply) == size and reply.startswith(head):
             return reply
-        if reason := self._absence(reply, unit):
-            failure = Failure(reason)
-            self.silent[unit] = _Silence(failure)
+        if reason := self._absence(unit, request, reply):
+            failure = self.silent[unit] = Failure(reason)
             self._require_one_alive()
             return failure
         if reply and len(reply) == 2 and reply[0] == request[0] | 0x80:
@@ -74,35 +90,50 @@ class Units:
         wire.keep_quiet()
         return Failure("the reply does not match the request; check the line, or any gateway")
 
-    async def probe(self, wire: Wire, units: frozenset[int]) -> None:
-        """Ask the silent ones among `units` whether they are back, ever less often."""
-        for unit, silence in list(self.silent.items()):
-            if unit not in units or time.monotonic() < silence.retry_at:
+    async def probe(self, wire: Wire, probes: list[Probe]) -> None:
+        """Ask the silent units whether they are back: at once, then ever less often."""
+        for probe in probes:
+            if probe.unit not in self.silent or not self._due(probe.unit):
                 continue
-            # The other units wait meanwhile. On TCP a reply that comes later still counts.
-            brief = not wire.rtu and wire.round_trip and self._probes.keys() - self.silent.keys()
+            # The other units wait meanwhile. On TCP a reply still counts when they have gone on.
+            others = self._any_alive()
+            brief = others and not wire.rtu and wire.round_trip
             patience = min(self._timeout, 0.01 + 3 * wire.round_trip) if brief else self._timeout
-            longest = max(5.0, self._timeout * (30 if wire.rtu else 5))
-            silence.wait = min(longest, max(2 * silence.wait, self._timeout * (1 + 5 * wire.rtu)))
-            silence.retry_at = time.monotonic() + silence.wait
-            if not self._absence(await wire.ask(unit, self._probes[unit], patience), unit):
+            reply = await wire.ask(probe.unit, probe.request, patience)
+            if not self._absence(probe.unit, probe.request, reply):
                 # That may have been the reply it owed, with the probe's own still to come.
                 wire.keep_quiet()
-                self.heard(unit)
-                continue
-            if self._probes.keys() - self.silent.keys():
+                self.revive(probe.unit)
+            elif others:
                 break
         self._require_one_alive()
 
-    def _absence(self, reply: bytes | None, unit: int) -> str | None:
+    def _due(self, unit: int) -> bool:
+        """The wait outlasts a revival, or a unit that answers only probes would eat every scan."""
+        backoff, now = self._backoffs.setdefault(unit, _Backoff()), time.monotonic()
+        if now < backoff.retry_at:
+            return False
+        if now > backoff.retry_at + self._longest_wait:
+            backoff.wait = 0.0
+        backoff.wait = min(self._longest_wait, max(2 * backoff.wait, self._first_wait))
+        backoff.retry_at = now + backoff.wait
+        return True
+
+    def _absence(self, unit: int, request: bytes, reply: bytes | None) -> str | None:
         if reply is None:
-            remedy = "check unit_id and the wiring, or raise timeout"
-            return f"unit {unit} gave no valid reply in {self._timeout:g} s; {remedy}"
-        if len(reply) == 2 and reply[0] & 0x80 and reply[1] in (10, 11):
+            asked = f"{_REQUESTS[request[0]]}:{int.from_bytes(request[1:3])}"
+            return (
+                f"unit {unit} gave no valid reply in {self._timeout:g} s to {asked}; "
+                "check unit_id, the address and the wiring, or raise timeout"
+            )
+        if is_gateway_fault(reply):
             return f"unit {unit}: {_EXCEPTIONS[reply[1]]}"
         return None
 
+    def _any_alive(self) -> bool:
+        return any(unit not in self.silent for unit in self._probes)
+
     def _require_one_alive(self) -> None:
-        if self._probes and self._probes.keys() <= self.silent.keys():
-            first = self.silent[min(self._probes)].failure.reason
+        if self._probes and not self._any_alive():
+            first = self.silent[min(self._probes)].reason
             raise LinkError(first if len(self._probes) == 1 else f"no unit answers: {first}")

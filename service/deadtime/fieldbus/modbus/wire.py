@@ -15,8 +15,13 @@ from deadtime.fieldbus.link import LinkError, not_connected
 from deadtime.fieldbus.settings import DeviceSettings
 
 
+def is_gateway_fault(reply: bytes) -> bool:
+    """A gateway's own answer for a unit that it cannot reach."""
+    return len(reply) == 2 and reply[0] > 0x80 and reply[1] in (10, 11)
+
+
 class Wire(ModbusProtocol):
-    """One connection. `on_late` is told the unit of each TCP reply that came after its time."""
+    """One connection. `on_late` is told of a unit that outlasted our patience but not `timeout`."""
 
     def __init__(self, settings: DeviceSettings, on_late: Callable[[int], None]) -> None:
         host, port = settings.endpoint
@@ -48,6 +53,8 @@ class Wire(ModbusProtocol):
         self._quiet_until = 0.0
         self._transaction = 0
         self._unit = 0
+        # By unit: the number of a request that is no longer waited for, and its deadline.
+        self._overdue: dict[int, tuple[int, float]] = {}
         self._reply: asyncio.Future[bytes | None] | None = None
 
     async def open(self) -> None:
@@ -83,7 +90,7 @@ class Wire(ModbusProtocol):
             self._reply = self.loop.create_future()
             sent = self.loop.time()
             self.send(self._framer.encode(request, unit, self._transaction))
-            timer = self.loop.call_at(sent + patience, self._time_out, self._reply)
+            timer = self.loop.call_at(sent + patience, self._time_out, self._reply, sent + patience)
             reply = None
             try:
                 reply = await self._reply
@@ -95,6 +102,7 @@ class Wire(ModbusProtocol):
             if reply is None:
                 if not self.transport:
                     raise LinkError(self._lost)
+                self._overdue[unit] = self._transaction, sent + self._settings.timeout
                 return None
             now = self.loop.time()
             self.round_trip = now - sent
@@ -112,9 +120,10 @@ class Wire(ModbusProtocol):
         if self.rtu:
             self.recv_buffer = b""
 
-    def _time_out(self, reply: asyncio.Future[bytes | None]) -> None:
-        # If it was this process that stalled, the reply is waiting: look once more.
-        self.loop.call_later(0.001, lambda: reply.done() or reply.set_result(None))
+    def _time_out(self, reply: asyncio.Future[bytes | None], due: float) -> None:
+        # If this process was held up, the device is not to blame: look a little longer.
+        grace = min(self.loop.time() - due, 0.1)
+        self.loop.call_later(grace, lambda: self._answer(None) if reply is self._reply else None)
 
     def _answer(self, pdu: bytes | None) -> None:
         if self._reply and not self._reply.done():
@@ -134,8 +143,10 @@ class Wire(ModbusProtocol):
                 continue
             if self._reply and (unit, transaction) == (self._unit, self._transaction):
                 self._answer(pdu)
-            elif not self.rtu and pdu[0] < 0x80:
-                self._on_late(unit)
+            elif not self.rtu and unit in self._overdue and not is_gateway_fault(pdu):
+                awaited, deadline = self._overdue[unit]
+                if transaction == awaited and self.loop.time() < deadline:
+                    self._on_late(unit)
         return used
 
     def callback_connected(self) -> None:

@@ -1,13 +1,14 @@
 """Writes runs of adjoining tags: only our own registers, no value in pieces, nothing twice."""
 
 import struct
+import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from deadtime.fieldbus.codec import Encoder, Layout
-from deadtime.fieldbus.link import Unconfirmed
+from deadtime.fieldbus.link import SEARCHING, Unconfirmed
 from deadtime.fieldbus.modbus.reader import in_address_order
 from deadtime.fieldbus.modbus.units import Failure, Units
 from deadtime.fieldbus.modbus.wire import Wire
@@ -16,6 +17,7 @@ from deadtime.fieldbus.tags import ModbusTag
 
 _MAX_REGISTERS = 123
 _MAX_COILS = 1968
+_REJOIN_SECONDS = 30.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +52,9 @@ class Writer:
         # are, all that were in a refused run (with that run).
         self._culprits: set[int] = set()
         self._suspects: dict[int, list[int]] = {}
+        # With no culprit the refusal may have been a passing one: try the runs again, seldom.
+        self._rejoin_after = _REJOIN_SECONDS
+        self._rejoin_at = 0.0
         # Most scans write one of a few selections of tags.
         self._plans: dict[bytes, list[_Run]] = {}
 
@@ -57,6 +62,10 @@ class Writer:
         return len(self._runs(self._order.tolist()))
 
     async def write(self, values: Sequence[float]) -> dict[int, str]:
+        if self._suspects and time.monotonic() > self._rejoin_at:
+            self._suspects.clear()
+            self._plans.clear()
+            self._rejoin_after *= 2
         raw, failed = self.encoder.encode(values)
         skipped = np.isnan(raw)
         selection = skipped.tobytes()
@@ -82,8 +91,9 @@ class Writer:
             return Unconfirmed(failure.reason)
         if len(run.members) > 1:
             self._suspects.update(dict.fromkeys(run.members, run.members))
+            self._rejoin_at = time.monotonic() + self._rejoin_after
             self._plans.clear()
-            return Unconfirmed(f"its block is refused; {failure.reason}")
+            return Unconfirmed(f"{SEARCHING}; {failure.reason}")
         if run.members[0] not in self._culprits:
             self._culprits.add(run.members[0])
             for index in self._suspects.get(run.members[0], ()):

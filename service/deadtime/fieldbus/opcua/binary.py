@@ -55,6 +55,10 @@ def is_good(code: int) -> bool:
     return code < 0x40000000
 
 
+def is_read_only(reply: bytes, access_level: Result) -> bool:
+    return access_level.stop > access_level.start and not reply[access_level.start] & 0x02
+
+
 def _target(node: bytes, attribute: int, elements: range | None) -> bytes:
     if elements is None:
         return node + struct.pack("<Ii", attribute, -1)

@@ -25,19 +25,23 @@ def explain(status: int) -> str:
     return f"status {name}; {_REMEDIES.get(name, 'check the signal in the PLC')}"
 
 
+def encoded(node_id: ua.NodeId) -> bytes:
+    return bytes(nodeid_to_binary(node_id))
+
+
 def resolve(
     tags: Sequence[NodeTag], session: Session
 ) -> tuple[dict[bytes, list[int]], dict[int, str]]:
     """The positions of each encoded node's tags, and why the other tags have no node."""
     nodes: dict[bytes, list[int]] = {}
-    encoded: dict[object, bytes | None] = {}
+    named: dict[object, bytes | None] = {}
     missing = {}
     for index, tag in enumerate(tags):
         name = tag.namespace, tag.identifier
-        if name not in encoded:
+        if name not in named:
             node_id = session.node_id(*name)
-            encoded[name] = None if node_id is None else nodeid_to_binary(node_id)
-        if node := encoded[name]:
+            named[name] = None if node_id is None else encoded(node_id)
+        if node := named[name]:
             nodes.setdefault(node, []).append(index)
         else:
             known = ", ".join(map(repr, session.namespaces))

@@ -85,11 +85,10 @@ class Reader:
 
     async def read(self) -> tuple[list[float], dict[int, str]]:
         if self._missing and time.monotonic() > self._look_again_at:
-            before = self._session.namespaces
             await self._session.read_namespaces()
             self._look_again_at = time.monotonic() + LOOK_AGAIN_SECONDS
             wanted = (self._tags[index].namespace for index in self._missing)
-            if before != self._session.namespaces or any(uri in before for uri in wanted):
+            if any(uri in self._session.namespaces for uri in wanted):
                 self._compile()
         while True:
             try:

@@ -68,6 +68,8 @@ class Session:
         self._timeout = timeout
         self.namespaces: dict[str, int] = {}
         self._turn = asyncio.Lock()
+        # Held from reading an array to writing it back, so that two batches do not cross.
+        self.rewriting = asyncio.Lock()
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:

@@ -9,8 +9,6 @@ from deadtime.fieldbus.opcua import binary, nodes
 from deadtime.fieldbus.opcua.session import Session
 from deadtime.fieldbus.tags import NodeTag
 
-_WRITABLE = 0x02
-
 
 @dataclass(slots=True)
 class Target:
@@ -31,7 +29,8 @@ async def survey(
     _, values = await session.read_items([binary.read_item(node) for node in found])
     results = dict(zip(found, values, strict=True))
     await _add_declared_types(results, session)
-    targets, unfit = {}, {}
+    targets: dict[int, Target] = {}
+    unfit: dict[int, str] = {}
     for node, result in results.items():
         target = Target(node, result.type, result.length)
         users: dict[int | None, int] = {}
@@ -73,7 +72,7 @@ async def _add_rights(targets: list[Target], session: Session) -> None:
     items = [binary.read_item(target.node, ua.AttributeIds.UserAccessLevel) for target in targets]
     reply, levels = await session.read_items(items)
     for target, level in zip(targets, levels, strict=True):
-        target.read_only = level.stop > level.start and not reply[level.start] & _WRITABLE
+        target.read_only = binary.is_read_only(reply, level)
 
 
 async def _add_ranges(arrays: list[Target], session: Session) -> None:

@@ -48,6 +48,8 @@ class _Call:
 class Writer:
     def __init__(self, tags: Sequence[NodeTag], session: Session, rewrite_arrays: bool) -> None:
         self._tags, self._session, self._rewrite_arrays = tags, session, rewrite_arrays
+        self._nodes: dict[bytes, list[int]] = {}
+        self._missing: dict[int, str] = {}
         self._targets: dict[int, Target] = {}
         self._unfit: dict[int, str] = {}
         self._stale = set(range(len(tags)))
@@ -59,21 +61,26 @@ class Writer:
 
     async def prepare(self) -> None:
         """Learn the nodes that are not known yet, or that seem to have changed."""
-        found, missing = nodes.resolve(self._tags, self._session)
-        found = {node: users for node, users in found.items() if not self._stale.isdisjoint(users)}
+        first = not self._look_again_at
+        if self._missing:
+            await self._session.read_namespaces()
+        if first or self._missing:
+            self._nodes, self._missing = nodes.resolve(self._tags, self._session)
+        found = {n: users for n, users in self._nodes.items() if not self._stale.isdisjoint(users)}
         targets, unfit = await survey(self._tags, found, self._session)
-        unfit |= missing
-        before = self._targets
-        self._targets = {k: t for k, t in (before | targets).items() if k not in unfit}
-        self._unfit = {k: why for k, why in (self._unfit | unfit).items() if k not in targets}
-        self._stale = set(self._unfit)
-        if self._targets != before or not self._look_again_at:
+        unfit |= self._missing
+        self._stale = set(unfit)
+        self._look_again_at = time.monotonic() + LOOK_AGAIN_SECONDS
+        known = all(self._targets.get(index) == target for index, target in targets.items())
+        if first or not known or unfit != self._unfit:
+            self._unfit = unfit
+            self._targets = {k: t for k, t in (self._targets | targets).items() if k not in unfit}
+            # Until a node's type is known, take it to be the usual one.
             types = [RAW_TYPES["float32"]] * len(self._tags)
             for index, target in self._targets.items():
                 types[index] = binary.NUMERIC[target.type]
             self.encoder = Encoder(self._tags, types)
-        self._look_again_at = time.monotonic() + LOOK_AGAIN_SECONDS
-        self._regroup()
+            self._regroup()
 
     def _regroup(self) -> None:
         ours = Counter(target.node for target in self._targets.values())
@@ -114,12 +121,15 @@ class Writer:
             chosen = self._order[~skipped[self._order]].tolist()
             calls = self._plans[selection] = self._calls(chosen)
         for call in calls:
-            await self._send(call, raw, failed)
+            if not call.partial:
+                await self._send(call, raw, failed)
+                continue
+            async with self._session.rewriting:
+                if await self._fill(call, failed):
+                    await self._send(call, raw, failed)
         return failed
 
     async def _send(self, call: _Call, raw: Floats, failed: dict[int, str]) -> None:
-        if call.partial and not await self._fill(call, failed):
-            return
         call.layout.pack(raw, call.body)
         try:
             refusals = await self._session.write(bytes(call.body), len(call.items))

@@ -1,0 +1,106 @@
+"""Reads a device's tags for commissioning: what each holds, and how long that takes. No writes."""
+
+import math
+import statistics
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import get_args
+
+from deadtime.fieldbus.link import SEARCHING, Batch, Link
+from deadtime.fieldbus.settings import ByteOrder
+from deadtime.fieldbus.tags import ModbusTag, Tag
+
+_TIMED_READS = 5
+# With more tags than this, each is given the round trip of its batch.
+_MOST_TIMED_ALONE = 100
+_MOST_SEARCH_READS = 100
+
+
+@dataclass
+class Reading:
+    tag: Tag
+    value: float
+    type: str
+    fault: str | None
+    round_trip: float
+    # What the same registers would mean in each byte order, where the value looks wrong.
+    by_byte_order: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Inspection:
+    batch: Batch
+    readings: list[Reading]
+    read_seconds: float
+
+    @property
+    def scan_seconds(self) -> float:
+        """Takes a write request to last as long as a read request."""
+        reads, writes = self.batch.requests()
+        return self.read_seconds * (1 + writes / max(reads, 1))
+
+
+def looks_wrong(tag: Tag, value: float) -> bool:
+    """Not a number, well outside the range, or of a size that swapped bytes tend to give."""
+    if tag.kind != "real":
+        return False
+    return not math.isfinite(value) or is_outside(tag, value) or 0 < abs(value) < _tiny(tag)
+
+
+def is_outside(tag: Tag, value: float) -> bool:
+    low, high = tag.span or (-1e12, 1e12)
+    margin = 0.1 * (high - low)
+    return not low - margin <= value <= high + margin
+
+
+def _tiny(tag: Tag) -> float:
+    return 1e-7 * (tag.span[1] - tag.span[0]) if tag.span else 1e-12
+
+
+async def inspect(link: Link, batch: Batch, reads: Sequence[Tag]) -> Inspection:
+    """`batch` is the link's plan for `reads`."""
+    await _settled(batch)
+    durations = []
+    for _ in range(_TIMED_READS):
+        values, seconds = await _timed(batch)
+        durations.append(seconds)
+    median = statistics.median(durations)
+    readings = [
+        Reading(tag, values[index], batch.type_name(index), batch.faults.get(index), median)
+        for index, tag in enumerate(reads)
+    ]
+    if len(reads) <= _MOST_TIMED_ALONE:
+        for reading in readings:
+            _, reading.round_trip = await _timed(await link.plan([reading.tag], []))
+    await _try_byte_orders(link, readings)
+    return Inspection(batch, readings, median)
+
+
+async def _timed(batch: Batch) -> tuple[list[float], float]:
+    started = time.perf_counter()
+    return await batch.read(), time.perf_counter() - started
+
+
+async def _settled(batch: Batch) -> list[float]:
+    """On a slow line it takes several reads to find the bad tags of a refused block."""
+    for _ in range(_MOST_SEARCH_READS):
+        values = await batch.read()
+        if not any(fault.startswith(SEARCHING) for fault in batch.faults.values()):
+            break
+    return values
+
+
+async def _try_byte_orders(link: Link, readings: Sequence[Reading]) -> None:
+    variants: list[tuple[Reading, ModbusTag]] = []
+    for reading in readings:
+        tag = reading.tag
+        if isinstance(tag, ModbusTag) and looks_wrong(tag, reading.value):
+            orders = get_args(ByteOrder) if tag.count > 1 else ("ABCD", "BADC")
+            variants += [(reading, replace(tag, byte_order=order)) for order in orders]
+    values = await _settled(await link.plan([tag for _, tag in variants], []))
+    for (reading, variant), value in zip(variants, values, strict=True):
+        reading.by_byte_order[variant.byte_order] = value
+    for reading in readings:
+        if all(map(math.isnan, reading.by_byte_order.values())):
+            reading.by_byte_order.clear()

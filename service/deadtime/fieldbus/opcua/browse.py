@@ -1,0 +1,104 @@
+"""Walks a server's address space."""
+
+import struct
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass
+
+from asyncua import ua
+
+from deadtime.errors import UserError
+from deadtime.fieldbus.link import LinkError
+from deadtime.fieldbus.opcua import binary, nodes
+from deadtime.fieldbus.opcua.session import Session
+from deadtime.fieldbus.tags import parse_node
+
+_STRUCT_CODES = dict(zip(binary.NUMERIC, "?bBhHiIqQfd", strict=True))
+_SHOWN_ELEMENTS = 3
+
+
+@dataclass(frozen=True)
+class Entry:
+    depth: int
+    name: str
+    address: str
+    type: str = ""
+    access: str = ""
+    value: str = ""
+
+
+async def walk(session: Session, start: str | None, depth: int) -> AsyncGenerator[Entry, None]:
+    """The objects and variables below `start`, depth first, less the server's own diagnostics."""
+    try:
+        root = session.node_id(*parse_node(start or f"i={ua.ObjectIds.ObjectsFolder}"))
+    except ValueError as error:
+        raise UserError(f"--node: {error}") from None
+    if root is not None:
+        item = binary.read_item(nodes.encoded(root), ua.AttributeIds.NodeClass)
+        if binary.is_good((await session.read_items([item]))[1][0].status):
+            seen = {nodes.encoded(root), nodes.encoded(ua.NodeId(ua.Int32(ua.ObjectIds.Server)))}
+            async for entry in _below(session, root, 0, depth, seen):
+                yield entry
+            return
+    raise UserError(f"--node: the server has no {start}; leave it out to start from the top")
+
+
+async def _below(
+    session: Session, parent: ua.NodeId, level: int, depth: int, seen: set[bytes]
+) -> AsyncGenerator[Entry, None]:
+    children = {}
+    for reference in await _references(session, parent):
+        node = ua.NodeId(reference.NodeId.Identifier, reference.NodeId.NamespaceIndex)
+        if (key := nodes.encoded(node)) not in seen:
+            seen.add(key)
+            children[key] = node, reference
+    attributes = ua.AttributeIds.Value, ua.AttributeIds.UserAccessLevel
+    reply, results = await session.read_items(
+        [binary.read_item(key, attribute) for key in children for attribute in attributes]
+    )
+    details = zip(children.values(), results[::2], results[1::2], strict=True)
+    for (node, reference), value, access in details:
+        name, address = reference.BrowseName.Name or "", _address(session, node)
+        if reference.NodeClass == ua.NodeClass.Variable:
+            length = "" if value.length is None else f"[{value.length}]"
+            kind = nodes.type_name(value.type) + length if value.type else ""
+            rights = "read" if binary.is_read_only(reply, access) else "read, write"
+            yield Entry(level, name, address, kind, rights, _shown(reply, value))
+        else:
+            yield Entry(level, name, address)
+        if level + 1 < depth:
+            async for entry in _below(session, node, level + 1, depth, seen):
+                yield entry
+
+
+async def _references(session: Session, parent: ua.NodeId) -> list[ua.ReferenceDescription]:
+    wanted = ua.NodeClass.Object | ua.NodeClass.Variable
+    try:
+        return await session.client.get_node(parent).get_children_descriptions(
+            nodeclassmask=wanted  # type: ignore[arg-type]
+        )
+    except Exception as error:  # asyncua raises many kinds when the connection breaks
+        cause = str(error) or "no answer"
+        raise LinkError(f"cannot list {parent.to_string()}: {cause}; check the server") from None
+
+
+def _address(session: Session, node: ua.NodeId) -> str:
+    """By URI, which outlasts a restart of the server, where an index may not."""
+    text = str(node.to_string())
+    for uri, index in session.namespaces.items():
+        if index and index == node.NamespaceIndex:
+            escaped = uri.replace("%", "%25").replace(";", "%3B")
+            return f"nsu={escaped};{text.partition(';')[2]}"
+    return text
+
+
+def _shown(reply: bytes, result: binary.Result) -> str:
+    if not binary.is_good(result.status):
+        return binary.status_name(result.status)
+    if result.type not in binary.NUMERIC:
+        return "" if result.other is None else f"{result.other!s:.40}"
+    count = 1 if result.length is None else min(result.length, _SHOWN_ELEMENTS)
+    values = struct.unpack_from(f"<{count}{_STRUCT_CODES[result.type]}", reply, result.start)
+    words = [f"{value:.7g}" if isinstance(value, float) else str(value).lower() for value in values]
+    if result.length is None:
+        return words[0]
+    return f"[{', '.join(words + ['...'] * (result.length > count))}]"
