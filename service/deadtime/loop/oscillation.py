@@ -3,7 +3,7 @@
 from collections import deque
 from itertools import pairwise
 
-_LASTING = 8
+_LASTING = 10
 _GROWING = 5
 
 
@@ -32,9 +32,9 @@ class OscillationDetector:
 
     @property
     def lasting(self) -> bool:
-        """Four cycles that have not died down."""
+        """Five cycles that have not died down."""
         halves = self._halves
-        return len(halves) == _LASTING and halves[-1][1] > 0.6 * halves[1][1]
+        return len(halves) == _LASTING and halves[-1][1] > 0.85 * halves[1][1]
 
     @property
     def growing(self) -> bool:

@@ -3,7 +3,9 @@
 import math
 from collections import deque
 
-_POOR = 0.55
+_POOR = 0.45
+# A prediction is right if the PV gets there within this fraction of the dead time, early or late.
+_SLACK = 0.25
 
 
 class PredictionCheck:
@@ -14,8 +16,8 @@ class PredictionCheck:
     """
 
     __slots__ = (
-        *("_dead_time", "_error", "_left", "_length", "_movement", "_poor_runs"),
-        *("_travelled", "_waiting", "relative_error"),
+        *("_asked", "_dead_time", "_error", "_left", "_length", "_movement", "_poor_runs"),
+        *("_seen", "_travelled", "_waiting", "relative_error"),
     )
 
     def __init__(self, dead_time: float, length: int) -> None:
@@ -23,6 +25,7 @@ class PredictionCheck:
         self._dead_time = dead_time
         self._length = length
         self._waiting: deque[tuple[float, float, float]] = deque(maxlen=1000)
+        self._seen: deque[tuple[float, float]] = deque(maxlen=1000)
         self._poor_runs = 0
         self.relative_error = 0.0
         """Of the last judged stretch: the error over the predicted movement."""
@@ -30,16 +33,18 @@ class PredictionCheck:
 
     def reset(self) -> None:
         self._waiting.clear()
-        self._left = self._travelled = self._error = self._movement = 0.0
+        self._seen.clear()
+        self._left = self._travelled = self._error = self._movement = self._asked = 0.0
 
     @property
     def poor(self) -> bool:
         return self._poor_runs >= 2
 
-    def begin(self) -> None:
+    def begin(self, change: float) -> None:
         if self._left <= 0:
             self.reset()
             self._left = self._length
+        self._asked += abs(change) * self._dead_time
 
     def add(self, pv: float, prediction: float, band: float, flow: float) -> bool:
         """Take a sample; true when it completes a verdict."""
@@ -47,15 +52,21 @@ class PredictionCheck:
             return False
         self._travelled += flow
         self._left -= min(flow, 1.0)
-        while self._waiting and self._waiting[0][0] <= self._travelled + flow / 2:
-            _, predicted, was = self._waiting.popleft()
-            self._error += _beyond(pv - predicted, band)
+        self._seen.append((self._travelled, pv))
+        slack = _SLACK * self._dead_time + flow / 2
+        while self._waiting and self._waiting[0][0] + slack <= self._travelled:
+            due, predicted, was = self._waiting.popleft()
+            while self._seen[0][0] < due - slack:
+                self._seen.popleft()
+            near = [seen for _, seen in self._seen]
+            self._error += _beyond(predicted - min(max(predicted, min(near)), max(near)), band)
             self._movement += _beyond(predicted - was, band)
         if flow > 0 and math.isfinite(prediction):
             self._waiting.append((self._travelled + self._dead_time, prediction, pv))
-        if self._left > 0 or self._movement < 20 * band:
+        if self._left > 0 or min(self._movement, self._asked) < 20 * band:
             return False
-        self.relative_error = self._error / self._movement
+        # A wrong model adds movement of its own, which must not excuse its error.
+        self.relative_error = self._error / min(self._movement, self._asked)
         self._poor_runs = self._poor_runs + 1 if self.relative_error > _POOR else 0
         return True
 

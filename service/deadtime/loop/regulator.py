@@ -179,7 +179,14 @@ class Regulator:
         head = list(islice(samples, max(1, min(scans // 16, 16))))
         good = [pv for pv, _ in head if math.isfinite(pv)]
         pv, mv = sum(good) / len(good), sum(mv for _, mv in head) / len(head)
-        controller = build(self.tuning, self._settings.disturbance_model, self.flow is not None)
+        settings = self._settings
+        controller = build(
+            self.tuning,
+            settings.disturbance_model,
+            self.flow is not None,
+            settings.mv_range,
+            settings.mv_rate,
+        )
         controller.start(pv, mv)
         self._load_at_start = self._steady_load(pv, mv)
         self._measured_at_start = self._measured

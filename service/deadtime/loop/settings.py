@@ -62,6 +62,12 @@ class LoopSettings(Table):
         )
 
     @property
+    def mv_label(self) -> str:
+        if self.mv_unit is not None:
+            return self.mv_unit
+        return "%" if self.mv_range == (0, 100) else ""
+
+    @property
     def setpoint_limits(self) -> tuple[float, float]:
         return self.setpoint_range or self.pv_range
 

@@ -31,7 +31,7 @@ def describe(loop: "LoopCore") -> dict[str, Any]:
         "autotune": _autotune(loop.autotune, settings),
         "description": settings.description,
         "unit": settings.unit,
-        "mv_unit": _mv_unit(settings),
+        "mv_unit": settings.mv_label,
         "scan": settings.scan,
         "pv_range": list(settings.pv_range),
         "mv_range": list(settings.mv_range),
@@ -62,12 +62,6 @@ def _autotune(autotune: Autotune, settings: LoopSettings) -> dict[str, Any]:
         },
         **(autotune.proposal.summary() if autotune.proposal else {}),
     }
-
-
-def _mv_unit(settings: LoopSettings) -> str:
-    if settings.mv_unit is not None:
-        return settings.mv_unit
-    return "%" if settings.mv_range == (0, 100) else ""
 
 
 def _number(value: float) -> float | None:

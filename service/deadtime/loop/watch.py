@@ -53,7 +53,7 @@ class Watch:
         quick = pace(model, scan)
         self._stride = max(1, round(quick / _SAMPLES_PER_PACE)) if model else 1
         dead_time = model.dead_time / scan / self._stride if model else 0.0
-        self._prediction = PredictionCheck(dead_time, round(5 * quick / self._stride))
+        self._prediction = PredictionCheck(dead_time, round(3 * quick / self._stride))
         self._response = ResponseGuard(self._settings, model) if model else None
         self.restart()
 
@@ -85,7 +85,7 @@ class Watch:
         band = self._band(abs(step))
         if abs(setpoint - self._setpoint) > band:
             self._oscillation.reset()
-            self._prediction.begin()
+            self._prediction.begin(setpoint - self._setpoint)
         if not abs(setpoint - self._setpoint) <= band:
             self._setpoint = setpoint
         frozen = step == 0 and self._last_step > 20 * self._quantum

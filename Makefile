@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo install test test-slow lint peers clean
+
+demo: install
+	@exec $(BIN)/deadtime demo
+
+install: $(VENV)/.has-runtime
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -m slow
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The npm peers: node-opcua, and Grafana's schema. .ci/run names the Debian ones.
+peers:
+	cd tests/peers && npm install --no-package-lock --no-audit --no-fund
+	cd tests/deploy && npm install --no-package-lock --no-audit --no-fund
+
+clean:
+	rm -rf $(VENV) tests/peers/node_modules tests/deploy/node_modules
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "deadtime needs Python 3.11 or later; name one with PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-runtime: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) -e .
+	@touch $@
+
+$(VENV)/.has-test $(VENV)/.has-lint: $(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) -e '.[$*]'
+	@touch $@ $(VENV)/.has-runtime

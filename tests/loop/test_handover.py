@@ -1,0 +1,112 @@
+import math
+
+import pytest
+
+from deadtime import CommandError, Loop
+from tests.loop.rig import LAG, TABLE, TANK, Rig, plant_like
+
+
+def retune(rig, table):
+    rig.core.install(rig.core.retune_job(table)())
+
+
+@pytest.mark.parametrize("model", [LAG, TANK])
+def test_changes_of_mode_and_tuning_keep_the_disturbance(model):
+    rig = Rig(model=model).auto(55)
+    rig.plant.add_load("step", 4.0)
+    rig.run(900)
+    mv = rig.tag
+    changes = (
+        lambda: rig.core.set_mode("manual"),
+        rig.auto,
+        lambda: retune(rig, {"max_sensitivity": 1.4}),
+        lambda: rig.crash(3),
+    )
+    for change in changes:
+        change()
+        rig.run(10)
+        assert rig.core.disturbance == pytest.approx(4.0, abs=0.01)
+        assert rig.tag == pytest.approx(mv, abs=0.01)
+
+
+def test_a_retune_in_mid_transient_does_not_bump():
+    rig = Rig(controller={"response_time": 40}).auto(70).run(10)
+    mv = rig.tag
+    retune(rig, {"response_time": 3})
+    assert rig.run(1).tag == pytest.approx(mv)
+    rig.run(200)
+    assert rig.plant.pv == pytest.approx(70, abs=0.01)
+    assert max(rig.pvs) < 71
+
+
+def test_a_standing_error_is_worked_off_like_a_setpoint_change():
+    stepped = Rig().auto().run(50)
+    stepped.core.set_setpoint(60)
+    stepped.writes.clear()
+    switched = Rig().run(50)
+    switched.core.set_setpoint(60)
+    assert switched.auto().run(80).writes == pytest.approx(stepped.run(80).writes)
+
+
+def test_a_manual_move_still_inside_the_dead_time_is_not_made_twice():
+    rig = Rig()
+    rig.core.set_mv(45)
+    rig.run(15).auto(60).run(150)
+    assert max(rig.pvs) < 60.3
+
+
+def test_the_applied_mv_keeps_the_controller_from_winding_up():
+    plant = plant_like(LAG)
+    loop = Loop.from_dict(TABLE, mv=40.0)
+    loop.set_mode("auto")
+    loop.set_setpoint(80)
+    applied, pvs = 40.0, []
+    for scan in range(500):
+        mv = loop.scan(plant.pv, applied_mv=applied)
+        applied = min(mv, 43.0) if scan < 300 else mv
+        pvs.append(plant.step(applied))
+    assert pvs[-1] == pytest.approx(80, abs=0.05)
+    assert max(pvs) < 81
+
+
+@pytest.mark.parametrize("model", [LAG, TANK])
+def test_autotune_from_nothing_then_a_load(model):
+    plant = plant_like(model, noise=0.02)
+    table = {key: value for key, value in TABLE.items() if key != "model"}
+    loop = Loop.from_dict(table, mv=40.0)
+    loop.start_autotune()
+    with pytest.raises(CommandError):
+        loop.accept_autotune()
+    while loop.status()["autotune"]["state"] == "running":
+        plant.step(mv := loop.scan(plant.pv))
+    status = loop.status()
+    assert (status["mode"], mv, status["model"]) == ("manual", 40.0, None)
+    assert status["autotune"]["model"]["gain"] == pytest.approx(model["gain"], rel=0.1)
+    loop.accept_autotune()
+    loop.set_mode("auto")
+    loop.set_setpoint(55)
+    plant.add_load("step", -3.0)
+    for _ in range(600):
+        plant.step(loop.scan(plant.pv))
+    status = loop.status()
+    assert (status["alarms"], status["autotune"]["state"]) == ([], "idle")
+    assert plant.true_pv == pytest.approx(55, abs=0.1)
+    assert status["disturbance"] == pytest.approx(-3.0, abs=0.4)
+
+
+def test_a_test_stops_on_the_prediction_before_the_pv_gets_there():
+    rig = Rig(model=TANK | {"dead_time": 200.0})
+    rig.core.start_autotune(amplitude=20, max_deviation=10)
+    while rig.core.mode == "autotune":
+        rig.run(1)
+    assert rig.core.autotune.error.code == "max_deviation"
+    assert rig.plant.pv == pytest.approx(50)
+
+
+def test_a_bad_flow_holds_and_a_bad_disturbance_only_alarms():
+    rig = Rig(nominal_flow=2.0, disturbance_model=LAG).auto()
+    rig.run(3, flow=2.0, disturbance=1.0).run(1, flow=2.0, disturbance=math.nan)
+    assert (rig.core.mode, rig.alarms) == ("auto", {"bad_disturbance"})
+    rig.run(1, flow=math.nan, disturbance=1.0)
+    assert (rig.core.mode, rig.alarms) == ("hold", {"bad_flow"})
+    assert rig.run(1, flow=2.0, disturbance=1.0).core.mode == "auto"

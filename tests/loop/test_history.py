@@ -1,0 +1,39 @@
+import math
+
+import pytest
+
+from deadtime.loop.history import MEMORY_BYTES, History
+
+
+@pytest.mark.parametrize("scans", [100, 1000, 50_000])
+def test_a_ramp_and_the_sum_of_the_mv_survive_any_stride(scans):
+    history = History()
+    for scan in range(scans):
+        history.cover(scan + 64)
+        history.add(0.5 * scan, float(scan % 7))
+    count, samples = history.replay()
+    pvs, mvs = zip(*samples, strict=True)
+    assert count == len(pvs) > 0.97 * scans
+    assert pvs == pytest.approx([0.5 * scan for scan in range(scans - count, scans)])
+    assert sum(mvs) == pytest.approx(sum(scan % 7 for scan in range(scans - count, scans)))
+
+
+def test_another_history_on_the_same_memory_goes_on():
+    memory = memoryview(bytearray(MEMORY_BYTES))
+    first = History(memory)
+    first.note_tried(12.5)
+    for scan in range(300):
+        first.add(scan, 1.0)
+    second = History(memory)
+    second.add_gap(2, 3.0)
+    *_, last_seen, _, gap = second.replay()[1]
+    assert (last_seen, math.isnan(gap[0]), gap[1]) == ((299, 1.0), True, 3.0)
+    assert second.was_tried(12.5, 0)
+    assert not second.was_tried(0.0, 0.1)
+
+
+@pytest.mark.parametrize("byte", [0x00, 0xFF, 0x7F])
+def test_blank_or_damaged_memory_is_an_empty_history(byte):
+    history = History(memoryview(bytearray([byte]) * MEMORY_BYTES))
+    assert history.replay()[0] == 0
+    assert not history.was_tried(0.0, 1.0)

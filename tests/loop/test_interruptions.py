@@ -1,0 +1,139 @@
+import math
+
+import pytest
+
+from tests.loop.rig import LAG, TANK, Rig
+
+INTERRUPTIONS = {
+    "bad pv": lambda rig, scans: rig.run(scans, pv=math.nan),
+    "pv far outside its range": lambda rig, scans: rig.run(scans, pv=150.0),
+    "lost link": Rig.lose_link,
+    "crash": Rig.crash,
+}
+every_interruption = pytest.mark.parametrize("interrupt", INTERRUPTIONS.values(), ids=INTERRUPTIONS)
+
+
+@every_interruption
+def test_a_short_interruption_holds_then_resumes_without_a_bump(interrupt):
+    rig = Rig().auto(60).run(25)
+    held = rig.tag
+    rig.writes.clear()
+    interrupt(rig, 30)
+    assert (rig.core.mode, rig.writes, rig.core.healthy) == ("hold", [], False)
+    assert rig.run(1).tag == pytest.approx(held)
+    assert (rig.core.mode, rig.alarms) == ("auto", set())
+    assert rig.run(200).plant.pv == pytest.approx(60, abs=0.01)
+
+
+@every_interruption
+def test_a_long_interruption_ends_in_manual(interrupt):
+    rig = Rig().auto(60).run(25)
+    rig.writes.clear()
+    interrupt(rig, 61)
+    rig.run(5)
+    assert (rig.core.mode, rig.writes, rig.alarms) == ("manual", [], {"interrupted"})
+    assert rig.auto().alarms == set()
+
+
+@every_interruption
+def test_an_mv_moved_meanwhile_ends_in_manual_at_that_mv(interrupt):
+    rig = Rig().auto(60).run(25)
+    interrupt(rig, 5)
+    rig.tag = 0.0
+    rig.run(5)
+    assert (rig.core.mode, rig.tag, rig.alarms) == ("manual", 0.0, {"mv_changed"})
+
+
+@pytest.mark.parametrize("interrupt", [Rig.lose_link, Rig.crash])
+def test_a_write_that_never_landed_is_not_a_stranger(interrupt):
+    rig = Rig().auto(60).run(3)
+    rig.core.step(rig.plant.pv, rig.tag)
+    interrupt(rig, 5)
+    assert rig.run(1).core.mode == "auto"
+
+
+@pytest.mark.parametrize("model", [LAG, TANK, LAG | {"dead_time": 900.0}])
+def test_moves_inside_the_dead_time_are_not_made_twice_after_a_crash(model):
+    dead_time = int(model["dead_time"])
+    rig = Rig(model=model).auto().run(300)
+    rig.core.set_setpoint(53)
+    rig.run(dead_time * 3 // 4).crash(1)
+    rig.run(10 * dead_time)
+    assert max(rig.pvs) < 53 + 0.15 * 3
+    assert rig.plant.pv == pytest.approx(53, abs=0.02)
+
+
+def test_missed_scans_advance_the_model():
+    rig = Rig().auto(60).run(15)
+    rig.drift(15)
+    rig.core.skip(15)
+    for _ in range(100):
+        assert abs(rig.run(1).core.disturbance) < 0.01
+
+
+def test_a_flickering_pv_is_still_controlled():
+    rig = Rig().auto(60)
+    rig.plant.add_load("step", 3.0)
+    for _ in range(200):
+        rig.run(1).run(1, pv=math.nan)
+    assert rig.plant.pv == pytest.approx(60, abs=0.05)
+
+
+def test_a_pv_just_outside_its_range_is_good():
+    assert Rig().auto().run(3, pv=102.0).core.mode == "auto"
+
+
+def test_the_operator_can_move_the_valve_with_a_failed_instrument():
+    rig = Rig().auto().run(2, pv=math.nan)
+    rig.core.set_mode("manual")
+    rig.core.set_mv(10)
+    assert rig.run(2, pv=math.nan).writes == [10.0]
+
+
+def test_a_command_is_not_carried_across_a_lost_link():
+    rig = Rig()
+    rig.core.set_mv(10)
+    rig.lose_link(2)
+    assert rig.run(3).writes == []
+
+
+def test_refused_writes_do_not_wander_and_end_in_manual():
+    rig = Rig(mv_rate=1.0).auto(70)
+    while rig.core.mode == "auto":
+        assert abs(rig.core.step(50.0, 40.0) - 40.0) <= 1.0
+        rig.core.write_refused("not writable")
+        assert not rig.core.healthy
+    assert rig.alarms == {"write_refused", "interrupted"}
+
+
+ENDINGS = INTERRUPTIONS | {"abort": lambda rig, _: rig.core.abort_autotune()}
+
+
+@pytest.mark.parametrize("mode", ["manual", "auto"])
+@pytest.mark.parametrize("end", ENDINGS.values(), ids=ENDINGS)
+def test_a_relay_test_gives_the_mv_back_at_the_first_write(end, mode):
+    rig = Rig()
+    rig.core.set_mode(mode)
+    rig.into_test().writes.clear()
+    end(rig, 5)
+    rig.run(1)
+    assert rig.writes[0] == 40.0
+    tune = rig.core.status()["autotune"]
+    assert (rig.core.mode, tune["state"]) == (mode, "failed")
+    assert "; " in tune["reason"]
+    assert rig.run(3).core.saved().give_back is None
+
+
+def test_the_mv_is_given_back_even_long_after_but_not_over_the_plc():
+    rig = Rig().auto().into_test()
+    rig.crash(5000)
+    assert (rig.run(3).tag, rig.core.mode) == (40.0, "manual")
+    rig.into_test().run(2, applied=7.0, permit=False).run(3, applied=7.0)
+    assert rig.tag == 7.0
+
+
+def test_the_give_back_is_written_afresh_until_the_plc_has_it():
+    rig = Rig().into_test()
+    rig.core.abort_autotune()
+    assert rig.core.step(rig.plant.pv, rig.tag) == 40.0
+    assert rig.run(1).tag == 40.0

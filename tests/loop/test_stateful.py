@@ -1,0 +1,158 @@
+"""Any order of commands and faults, against the safety rules kept apart from the loop's code."""
+
+import json
+import math
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+
+from deadtime import CommandError
+from tests.loop.rig import LAG, TANK, Rig, designed
+
+LOW, HIGH, RATE, RESUME = 20.0, 70.0, 2.0, 20
+SCANS = st.integers(1, 30)
+NUMBERS = st.floats(-10, 110) | st.sampled_from([math.nan, math.inf, -1e308])
+
+
+class Plc(RuleBasedStateMachine):
+    @initialize(
+        setup=st.sampled_from(
+            [(LAG, "robust"), (LAG, "smith"), (LAG, "pid"), (TANK, "robust"), (TANK, "smith-pd")]
+        )
+    )
+    def start(self, setup):
+        model, structure = setup
+        self.rig = Rig(
+            model=model,
+            controller={"structure": structure},
+            mv_range=[LOW, HIGH],
+            mv_rate=RATE,
+            resume_within=RESUME,
+        )
+        self.target = "manual"
+        self.away = 0
+        self.moved = False
+        self.owed = None
+        self.commanded = None
+
+    def command(self, name, *args):
+        core = self.rig.core
+        before = core.status(), core.saved()
+        try:
+            getattr(core, name)(*args)
+        except CommandError:
+            assert (core.status(), core.saved()) == before
+            return False
+        return True
+
+    def scan(self, good=True):
+        """One scan, and every rule about what may be written in it."""
+        rig, before = self.rig, self.rig.tag
+        rig.writes.clear()
+        # Kept in range, so that only the test decides when the PV is bad.
+        rig.run(1, pv=min(max(rig.plant.pv, 0.0), 100.0) if good else math.nan)
+        self.away += not good
+        if self.away > RESUME or self.moved or "no_response" in rig.alarms:
+            self.target = "manual"
+        mode = rig.core.mode
+        assert mode in (
+            (self.target, "autotune")
+            if good and not self.away
+            else (self.target,)
+            if good
+            else ("hold",)
+        )
+        assert len(rig.writes) == 1 or mode not in ("auto", "autotune")
+        for mv in rig.writes:
+            assert LOW <= mv <= HIGH
+            assert abs(mv - before) <= RATE + 1e-4
+            if mode == "autotune":
+                assert abs(mv - self.owed) <= max(5, abs(before - self.owed)) + 1e-4
+            elif (goal := self.owed if self.owed is not None else self.commanded) is not None:
+                assert abs(mv - goal) <= max(0, abs(before - goal) - RATE) + 1e-4
+            else:
+                assert mode == "auto"
+        if mode != "autotune" and self.owed is not None:
+            if abs(before - self.owed) < 1e-4:
+                self.owed = None
+            else:
+                assert rig.writes
+        if rig.tag == self.commanded:
+            self.commanded = None
+        self.away *= not good
+        self.moved = False
+
+    @rule(scans=SCANS, good=st.booleans())
+    def run(self, scans, good):
+        for _ in range(scans):
+            self.scan(good)
+
+    @rule(scans=SCANS, how=st.sampled_from([Rig.lose_link, Rig.crash]), moved=st.booleans())
+    def interruption(self, scans, how, moved):
+        how(self.rig, scans)
+        self.away += scans
+        self.commanded = None
+        if moved:
+            self.rig.tag = LOW + (self.rig.tag + 7.123) % (HIGH - LOW)
+            self.moved = True
+        self.scan()
+
+    @rule(mv=st.floats(LOW, HIGH), scans=SCANS)
+    def plc_takes_over(self, mv, scans):
+        rig = self.rig
+        rig.run(scans, pv=50.0, applied=mv, permit=False)
+        assert rig.core.mode == "track"
+        assert abs(rig.tag - mv) < 1e-4
+        self.target, self.away, self.owed, self.commanded = "manual", 0, None, None
+        self.scan()
+
+    @rule(mode=st.sampled_from(["auto", "manual"]))
+    def set_mode(self, mode):
+        if self.command("set_mode", mode):
+            self.target = mode
+            if mode == "auto":
+                self.commanded = None
+
+    @rule(value=NUMBERS)
+    def set_setpoint(self, value):
+        assert self.command("set_setpoint", value) == (0 <= value <= 100)
+
+    @rule(value=NUMBERS)
+    def set_mv(self, value):
+        if self.command("set_mv", value):
+            assert self.target == "manual"
+            self.commanded, self.owed = value, None
+
+    @rule()
+    def start_test(self):
+        if self.command("start_autotune"):
+            self.owed = next(x for x in (self.owed, self.commanded, self.rig.tag) if x is not None)
+            self.commanded = None
+
+    @rule(name=st.sampled_from(["abort_autotune", "accept_autotune", "discard_autotune"]))
+    def answer_test(self, name):
+        self.command(name)
+
+    @rule()
+    def retune(self):
+        rig = self.rig
+        self.scan()
+        tuning = designed(rig.settings.model, type(rig.settings.controller)(), 1.0)
+        if self.command("install", tuning) and rig.core.mode == "auto" and self.owed is None:
+            before = rig.tag
+            self.scan()
+            assert abs(rig.tag - before) < 1e-6
+
+    @rule(size=st.floats(-10, 10))
+    def load(self, size):
+        self.rig.plant.clear_loads()
+        self.rig.plant.add_load("step", size)
+
+    @invariant()
+    def status_is_json(self):
+        json.dumps(self.rig.core.status(), allow_nan=False)
+
+
+TestPlc = Plc.TestCase
+TestPlc.settings = settings(max_examples=60, stateful_step_count=40)
