@@ -56,13 +56,8 @@ class Plc(RuleBasedStateMachine):
         if self.away > RESUME or self.moved or "no_response" in rig.alarms:
             self.target = "manual"
         mode = rig.core.mode
-        assert mode in (
-            (self.target, "autotune")
-            if good and not self.away
-            else (self.target,)
-            if good
-            else ("hold",)
-        )
+        undisturbed_test = mode == "autotune" and good and not self.away
+        assert undisturbed_test or mode == (self.target if good else "hold")
         assert len(rig.writes) == 1 or mode not in ("auto", "autotune")
         for mv in rig.writes:
             assert LOW <= mv <= HIGH

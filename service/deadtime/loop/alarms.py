@@ -15,6 +15,8 @@ class Alarm(StrEnum):
     BAD_PV = "bad_pv"
     BAD_FLOW = "bad_flow"
     BAD_DISTURBANCE = "bad_disturbance"
+    BAD_SETPOINT = "bad_setpoint"
+    BAD_TAG = "bad_tag"
     PLC_CONTROL = "plc_control"
     WRITE_REFUSED = "write_refused"
     INTERRUPTED = "interrupted"

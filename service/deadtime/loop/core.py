@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -284,14 +285,10 @@ class LoopCore(Scanner):
 
 def _within(value: object, limits: tuple[float, float], name: str) -> float:
     low, high = limits
-    if (
-        isinstance(value, Real)
-        and not isinstance(value, bool)
-        and not (value < low or high < value)
-    ):
-        number = float(value)
-        if math.isfinite(number):
-            return number
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if low <= float(value) <= high:
+                return float(value)
     raise BadValueError(
         f"the {name} {value!r:.40} is refused; give a number from {low:g} to {high:g}"
     )

@@ -95,6 +95,9 @@ class Scanner:
         usual = self._state is _AUTO and good and permit and not (self._away or self._refused)
         if not (usual and abs(mv_readback - output.mv) <= output.tolerance):
             self._settle_mode(good, mv_readback, applied, permit)
+        # The PLC's rounding must not undo the small steps of an integral.
+        if abs(applied - output.mv) <= output.tolerance:
+            applied = output.mv
         self._regulator.advance(pv, applied)
 
         if self._state is _AUTO and self._give_back is None:
@@ -276,7 +279,10 @@ class Scanner:
             wanted = regulator.output(setpoint.value, low, high)
         else:
             start = applied if output.in_range(applied) else before
-            ease = setpoint.asks_nothing_new(pv if self._entry is Mode.MANUAL else None)
+            if self._entry is Mode.MANUAL:
+                ease = setpoint.is_met_by(pv, regulator.prediction)
+            else:
+                ease = setpoint.value == setpoint.acted_on
             wanted = regulator.take_over(start, setpoint.value, low, high, ease)
             self._entry = None
             self.health.restart()

@@ -28,6 +28,7 @@ class Setpoint:
             self.value = self.acted_on = min(max(pv, self.low), self.high)
             self.following = not latch
 
-    def asks_nothing_new(self, pv: float | None) -> bool:
-        """No change waits to be acted on and, if a PV is given, no error stands."""
-        return self.value == self.acted_on and (pv is None or abs(self.value - pv) <= self._near)
+    def is_met_by(self, pv: float, prediction: float) -> bool:
+        """No error stands to speak of: none was asked for, or the PV's own movement dwarfs it."""
+        unasked = self._near if self.value == self.acted_on else 0.0
+        return abs(self.value - pv) <= max(unasked, abs(prediction - pv) / 2)
