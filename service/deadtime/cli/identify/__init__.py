@@ -1,0 +1,1 @@
+"""`deadtime identify`: a model from a recorded file."""

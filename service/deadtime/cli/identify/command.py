@@ -1,0 +1,144 @@
+"""The options of `deadtime identify`, and what it prints."""
+
+import json
+import math
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from deadtime.cli import wording
+from deadtime.cli.identify.request import DateOrder, DecimalMark, Request, TimeUnit
+from deadtime.errors import TuningError, UserError
+
+if TYPE_CHECKING:
+    from deadtime.tuning.record import Record
+
+_COLUMN = "Its name in the header, or its position as @1, @2 ..."
+_PLOT_FORMATS = (".png", ".svg", ".pdf")
+
+
+def identify(
+    file: Annotated[Path, typer.Argument(help="A historian export or a logged test, as CSV.")],
+    mv: Annotated[str, typer.Option(metavar="COL", help=f"The MV's column. {_COLUMN}")],
+    pv: Annotated[str, typer.Option(metavar="COL", help="The PV's column.")],
+    time: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COL", help="The time's column; twice if the date has its own."),
+    ] = None,
+    period: Annotated[
+        float | None, typer.Option(metavar="S", help="Seconds between rows, in place of --time.")
+    ] = None,
+    time_unit: Annotated[
+        TimeUnit | None, typer.Option(help="The unit of times that are plain numbers.")
+    ] = None,
+    date_order: Annotated[
+        DateOrder | None, typer.Option(help="The order of day, month and year in 01/02/2024.")
+    ] = None,
+    decimal: Annotated[
+        DecimalMark | None, typer.Option(help="The decimal mark, where 1.234 could be either.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw the data and the fit into this PNG, SVG or PDF.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of TOML.")] = False,
+) -> None:
+    """Fit a model to recorded data, and print it as config to paste."""
+    times = tuple(map(_as_typed, time or ()))
+    request = Request(_as_typed(mv), _as_typed(pv), times, period, decimal, date_order, time_unit)
+    _check(request, plot)
+    warnings: list[str] = []
+    try:
+        result = _identify(file, request, plot, warnings)
+    finally:
+        for warning in warnings:
+            print(wording.printable(f"warning: {warning}"), file=sys.stderr)
+    print(json.dumps(result, indent=2) if as_json else _as_config(result))
+
+
+def _as_typed(name: str) -> str:
+    """Under an ASCII locale, a name's other letters arrive as escaped bytes."""
+    escaped = any("\udc80" <= letter <= "\udcff" for letter in name)
+    return os.fsencode(name).decode(errors="replace") if escaped else name
+
+
+def _check(request: Request, plot: Path | None) -> None:
+    if bool(request.time) == (request.period is not None):
+        raise UserError("give either --time COL or --period S, to say when each row was taken")
+    if len(request.time) > 2:
+        raise UserError("--time: name one column, or two for the date and the time of day")
+    if request.period is not None and not 1e-9 <= request.period <= 1e6:
+        raise UserError("--period: give the seconds between rows, from 1e-9 to 1e6")
+    if request.period and (request.time_unit or request.date_order):
+        raise UserError("--time-unit and --date-order go with --time; --period is in seconds")
+    if plot and plot.suffix.lower() not in _PLOT_FORMATS:
+        raise UserError(f"--plot: {plot}: end the name in one of {', '.join(_PLOT_FORMATS)}")
+
+
+def _identify(
+    file: Path, request: Request, plot: Path | None, warnings: list[str]
+) -> dict[str, Any]:
+    record, rows = _load(file, request, warnings)
+    from deadtime.tuning.fit import fit
+
+    found = None
+    try:
+        found = fit(record)
+    except TuningError as error:
+        raise UserError(f"{file}: the data supports no model: {error}") from None
+    finally:
+        if plot:
+            from deadtime.cli.identify.plot import draw
+
+            draw(plot, request, record, found)
+    warnings += found.warnings
+    return {
+        "model": found.model.as_table(),
+        "quality": _finite(found.quality),
+        "uncertainty": _finite(found.uncertainty),
+        "data": {"rows": rows, "period": record.scan, "duration": record.scan * record.pv.size},
+        "warnings": warnings,
+    }
+
+
+def _load(file: Path, request: Request, warnings: list[str]) -> tuple["Record", int]:
+    from deadtime.cli.identify.recording import read_rows
+    from deadtime.cli.identify.resample import resample
+    from deadtime.cli.identify.table import DataError
+
+    try:
+        rows = read_rows(file, request, warnings)
+        return resample(rows, warnings), rows.time.size
+    except DataError as error:
+        raise UserError(wording.printable(f"{file}: {error}")) from None
+
+
+def _finite(figures: dict[str, float]) -> dict[str, float | None]:
+    return {key: float(value) if math.isfinite(value) else None for key, value in figures.items()}
+
+
+def _as_config(result: dict[str, Any]) -> str:
+    data, quality, doubt = result["data"], result["quality"], result["uncertainty"]
+
+    def within(key: str, unit: str, factor: float) -> str:
+        return (
+            "  # uncertain" if doubt[key] is None else f"  # +/- {doubt[key] * factor:.2g} {unit}"
+        )
+
+    remarks = {
+        "gain": within("gain", "%", 100),
+        "time_constants": within("lags", "% on their sum", 100),
+        "dead_time": within("dead_time", "s", 1),
+    }
+    lines = [
+        f"# From {data['rows']:,} rows, {data['period']:g} s apart: {data['duration']:,.6g} s.",
+        f"# The fit explains {quality['r_squared']:.1%} of the PV's variance; "
+        f"its RMS error is {quality['rms_error']:.3g}.",
+        "[loops.NAME.model]",
+    ]
+    for key, value in result["model"].items():
+        remark = remarks.get(key, "") if value != [] else ""
+        lines.append(f"{key} = {wording.settings(value)}{remark}")
+    return "\n".join(lines)

@@ -1,0 +1,146 @@
+"""A file's rows as times, MVs and PVs, with a warning for all that was left out or assumed."""
+
+import math
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deadtime.cli.identify.numbers import NumberColumn, tidy
+from deadtime.cli.identify.request import Request, TimeUnit
+from deadtime.cli.identify.stamps import DAY, looks_like_stamps, read_stamps
+from deadtime.cli.identify.table import Column, DataError, read_columns
+from deadtime.control.model import Floats
+
+_UNITS = {
+    TimeUnit.NS: (1e-9, r"ns|nanos(ec(ond)?s?)?"),
+    TimeUnit.US: (1e-6, r"[uμ]s(ec)?|micros(ec(ond)?s?)?"),
+    TimeUnit.MS: (1e-3, r"ms(ecs?)?|millis(ec(ond)?s?)?"),
+    TimeUnit.S: (1.0, r"s|se[ck](ond|unde)?[sn]?"),
+    TimeUnit.MIN: (60.0, r"min(ut[eo])?[sn]?"),
+    TimeUnit.H: (3600.0, r"h|hrs?|hours?|stunden"),
+    TimeUnit.D: (DAY, r"d|days?"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """`time` is in seconds from any origin. A bad MV or PV is NaN."""
+
+    line: NDArray[np.int64]
+    time: Floats
+    mv: Floats
+    pv: Floats
+
+    def take(self, which: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "Rows":
+        return Rows(self.line[which], self.time[which], self.mv[which], self.pv[which])
+
+
+def read_rows(path: Path, request: Request, warnings: list[str]) -> Rows:
+    """The rows that have a time, in the file's order."""
+    wanted = [request.mv, request.pv, *request.time]
+    (mv_column, pv_column, *times), separator = read_columns(path, wanted, warnings)
+    if len(times) == 2:
+        joined = list(map(" ".join, zip(times[0].cells, times[1].cells, strict=True)))
+        times = [Column(f"{times[0].name} {times[1].name}", times[0].lines, joined)]
+    stamped = bool(times) and looks_like_stamps(times[0])
+    numeric = [NumberColumn(c) for c in (mv_column, pv_column, *([] if stamped else times))]
+    marks = {column.evident_mark for column in numeric if column.evident_mark}
+    mv, pv, *counted = (c.values(request.decimal, marks, separator, warnings) for c in numeric)
+
+    if stamped:
+        last_field = _UNITS[request.time_unit][0] if request.time_unit else None
+        time = read_stamps(times[0], request.date_order, last_field, warnings)
+    elif counted:
+        unit = request.time_unit or _time_unit(numeric[2], counted[0], warnings)
+        time = counted[0] * _UNITS[unit][0]
+    else:
+        assert request.period
+        time = np.arange(mv.size, dtype=np.float64) * request.period
+
+    kept = _is_in_the_table(mv, pv)
+    if times:
+        timeless = kept & np.isnan(time) & (np.isfinite(mv) | np.isfinite(pv))
+        if timeless.sum() > max(5, kept.sum() // 20) or not np.isfinite(time[kept]).any():
+            raise DataError(
+                f"{times[0].at(int(timeless.argmax()))} cannot be read as a time, like "
+                f"{timeless.sum():,} cells in all; write seconds or stamps such as "
+                "2024-01-31 23:59:00, check --date-order, or use --period"
+            )
+        _report(times[0], timeless, "a time", "those rows were left out", warnings)
+        kept &= np.isfinite(time)
+    _report(mv_column, kept & np.isnan(mv), "a number", "the MV before was held", warnings)
+    _report(pv_column, kept & np.isnan(pv), "a number", "those readings were left out", warnings)
+    return Rows(np.array(mv_column.lines, dtype=np.int64), time, mv, pv).take(kept)
+
+
+def _is_in_the_table(mv: Floats, pv: Floats) -> NDArray[np.bool_]:
+    """False for the units above the numbers, and for the totals and remarks below them."""
+    filled = np.flatnonzero(np.isfinite(mv) | np.isfinite(pv))
+    if not filled.size:
+        raise DataError("the MV and PV columns have no usable number; check --decimal")
+    end = filled[-1]
+    sums = [(x[end], np.nansum(x[:end]), np.nanmax(np.abs(x[:end]), initial=0)) for x in (mv, pv)]
+    if not any(
+        abs(last) > 3 * top and math.isclose(last, s, rel_tol=1e-3) for last, s, top in sums
+    ):
+        end += 1
+    inside = np.zeros(mv.size, dtype=bool)
+    inside[filled[0] : end] = True
+    return inside
+
+
+def _report(
+    column: Column, bad: NDArray[np.bool_], kind: str, outcome: str, warnings: list[str]
+) -> None:
+    if count := int(bad.sum()):
+        others = f", nor are {count - 1:,} more cells" if count > 1 else ""
+        warnings.append(f"{column.at(int(bad.argmax()))} is not {kind}{others}; {outcome}")
+
+
+def _time_unit(numbers: NumberColumn, values: Floats, warnings: list[str]) -> TimeUnit:
+    """The unit that the cells, the name or a row of units state, or that the values give away."""
+    column = numbers.column
+    good = np.flatnonzero(np.isfinite(values))
+    if not good.size:
+        return TimeUnit.S
+    first = int(good[0])
+    stated = _unit_named(numbers.unit)
+    if numbers.unit and not stated:
+        raise DataError(f"{column.at(first)} is in an unknown unit; give it with --time-unit")
+    stated = stated or _unit_in(column.name)
+    for cell in column.cells[: min(first, 3)]:
+        stated = stated or _unit_in(cell)
+    middle = float(np.median(values[good]))
+    # Unix times of 1985 to 2128.
+    counts = (TimeUnit.MS, TimeUnit.US, TimeUnit.NS)
+    unit = stated or next((u for u in counts if 5e8 < middle * _UNITS[u][0] < 5e9), None)
+    if unit is None:
+        steps = np.abs(np.diff(values[good]))
+        # Spreadsheets count days from 1900, and hold a time of day as a fraction of one.
+        slow = steps.any() and np.median(steps[steps > 0]) < (0.05 if middle > 1 else 0.001)
+        if middle > 1e11 or (slow and (20_000 < values[good].min() < 80_000 or 0 < middle < 1)):
+            raise DataError(
+                f"{column.at(first)} may not be in seconds; say so with --time-unit s, "
+                "or give the unit, such as --time-unit d for a spreadsheet's dates"
+            )
+    elif unit != TimeUnit.S:
+        warnings.append(f"{column.name!r} was read in {unit}; if that is wrong, use --time-unit")
+    return unit or TimeUnit.S
+
+
+def _unit_named(word: str) -> TimeUnit | None:
+    return next((u for u, (_, names) in _UNITS.items() if re.fullmatch(names, word.lower())), None)
+
+
+def _unit_in(label: str) -> TimeUnit | None:
+    """The unit in a label such as "Time (min)", "t_ms" or "HoursRun", but not "Time of day"."""
+    words = re.findall(r"[A-Z]?[a-zμ]+|[A-Z]+", tidy(label))
+    for before, word in pairwise(["", *words]):
+        could_be = before.lower() != "of" and (len(word) > 1 or word == words[-1])
+        if could_be and (unit := _unit_named(word)):
+            return unit
+    return None

@@ -1,0 +1,136 @@
+"""Rows at any times and in any order to the evenly sampled record that the fit takes."""
+
+from itertools import combinations
+
+import numpy as np
+
+from deadtime.cli.identify.recording import Rows
+from deadtime.cli.identify.table import MAX_LINES, DataError
+from deadtime.control.model import Floats
+from deadtime.tuning.record import Record
+
+# A file with more backward steps than this is unsorted; it is not a few recordings in a row.
+_MOST_PIECES = 20
+
+
+def resample(rows: Rows, warnings: list[str]) -> Record:
+    """The MV holds from its row to the next. No PV is invented far from a reading."""
+    rows = _in_order(rows, warnings)
+    if np.isfinite(rows.mv).any():
+        rows = rows.take(slice(int(np.isfinite(rows.mv).argmax()), None))
+    if np.isnan(rows.mv).all() or np.unique(rows.time[np.isfinite(rows.pv)]).size < 3:
+        raise DataError(
+            "fewer than three different times have an MV and a PV; check the columns, "
+            "or use --period if the times are too coarse"
+        )
+    time = _spread(rows, warnings)
+    _check_gaps(rows, time, warnings)
+
+    read = np.isfinite(rows.pv)
+    pv_time, first = np.unique(time[read], return_index=True)
+    # Rounded, since large time stamps leave a little jitter in their differences.
+    scan = float(f"{max(np.median(np.diff(pv_time)), time[-1] / MAX_LINES):.5g}")
+    known = np.isfinite(rows.mv)
+    mv_time, mv = time[known], rows.mv[known]
+    # A step at the very first instant needs one earlier sample, to show where the MV came from.
+    start = -1 if np.ptp(mv[mv_time < scan]) else 0
+    edges = scan * np.arange(start, int(time[-1] / scan + 0.01) + 2)
+
+    pv = np.interp(edges[:-1], pv_time, rows.pv[read][first])
+    nearest = np.rint(np.interp(edges[:-1], pv_time, np.arange(pv_time.size))).astype(int)
+    pv[np.abs(pv_time[nearest] - edges[:-1]) > 0.75 * scan] = np.nan
+    return Record(scan, pv, _mean_between(edges / scan, mv_time / scan, mv))
+
+
+def _mean_between(edges: Floats, times: Floats, held: Floats) -> Floats:
+    """The mean of a held signal from each edge to the next. Edges are one apart."""
+    times = np.round(times - edges[0], 4)
+    count = edges.size - 1
+    means = held[np.maximum(np.searchsorted(times, np.arange(count), side="right") - 1, 0)]
+    interval, into = np.divmod(times[1:], 1)
+    inside = (into > 0) & (interval < count)
+    np.add.at(means, interval[inside].astype(int), (np.diff(held) * (1 - into))[inside])
+    return means
+
+
+def _in_order(rows: Rows, warnings: list[str]) -> Rows:
+    steps = np.diff(rows.time)
+    if (steps < 0).sum() > (steps > 0).sum():
+        # Rows of equal time were turned over with the file, or else left as they were by a sort.
+        # The wrong one of the two makes the MV step back and forth.
+        turned = _sorted(rows.take(slice(None, None, -1)), warnings)
+        left = rows.take(np.argsort(rows.time, kind="stable"))
+        return left if _travel(left.mv) < _travel(turned.mv) * (1 - 1e-9) else turned
+    return _sorted(rows, warnings)
+
+
+def _travel(mv: Floats) -> float:
+    return float(np.abs(np.diff(mv[np.isfinite(mv)])).sum())
+
+
+def _sorted(rows: Rows, warnings: list[str]) -> Rows:
+    if not (np.diff(rows.time) < 0).any():
+        return rows
+    read = rows.take(np.isfinite(rows.pv))
+    starts = np.flatnonzero(np.diff(read.time) < 0) + 1
+    if starts.size <= _MOST_PIECES:
+        pieces = [read.take(piece) for piece in np.split(np.arange(read.time.size), starts)]
+        for earlier, later in combinations(pieces, 2):
+            if _contradict(earlier, later):
+                raise DataError(
+                    f"line {later.line[0]}: the time goes back, and other readings follow for the "
+                    "same times (the end of summer time, or a second recording?); export in UTC "
+                    "or with offsets, keep one part, or use --period"
+                )
+    line = rows.line[1:][np.diff(rows.time) < 0][0]
+    warnings.append(f"line {line}: the time goes back; the rows were sorted by time")
+    return rows.take(np.argsort(rows.time, kind="stable"))
+
+
+def _contradict(one: Rows, other: Rows) -> bool:
+    """Whether two rising runs cover the same time, and not merely with the same rows."""
+    low, high = max(one.time[0], other.time[0]), min(one.time[-1], other.time[-1])
+    first, second = (run.pv[(run.time >= low) & (run.time <= high)] for run in (one, other))
+    return min(first.size, second.size) > 3 and not np.array_equal(first, second)
+
+
+def _spread(rows: Rows, warnings: list[str]) -> Floats:
+    """Times from zero. Where the stamps are coarser than the sampling, rows share out each one."""
+    time: Floats = rows.time - rows.time[0]
+    read = rows.take(np.isfinite(rows.pv))
+    tied = np.diff(read.time) == 0
+    moves = np.diff(read.pv) != 0
+    if tied.mean() < 0.3 or moves[tied].mean() <= 0.3 * moves[~tied].mean():
+        return time
+    stamps, first, which, counts = np.unique(
+        time, return_index=True, return_inverse=True, return_counts=True
+    )
+    tick = float(np.median(np.diff(stamps)))
+    if tick > 3600:
+        raise DataError(
+            f"line {rows.line[0]}: the rows have a date but no time of day; "
+            "name both columns, as in --time Date --time Time, or use --period"
+        )
+    warnings.append(
+        f"the time stamps move only every {tick:g} s; rows were spread evenly over that"
+    )
+    # The recording began and ended part of the way through a tick.
+    full = counts.astype(float)
+    full[[0, -1]] = np.maximum(full[[0, -1]], np.median(counts[1:-1]))
+    rank = np.arange(time.size) - first[which] + (which == 0) * (full[0] - counts[0])
+    room = np.minimum(np.diff(stamps, append=np.inf), tick)
+    time = time + rank / full[which] * room[which]
+    return np.asarray(time - time[0])
+
+
+def _check_gaps(rows: Rows, time: Floats, warnings: list[str]) -> None:
+    steps = np.diff(time)
+    at = int(steps.argmax())
+    gap, usual = steps[at], np.median(steps[steps > 0])
+    place = f"{gap:,.6g} s pass between lines {rows.line[at]} and {rows.line[at + 1]}"
+    if gap > 20 * (time[-1] - gap):
+        raise DataError(f"{place}, far more than all the rest; correct that time, or keep one part")
+    if abs(gap - usual - 3600) <= usual / 2 and usual < 1800:
+        warnings.append(f"{place}; if that is the start of summer time, export in UTC instead")
+    elif gap > 20 * usual:
+        warnings.append(f"{place}; the MV was taken to hold for that long")
