@@ -18,7 +18,17 @@ class RobustController:
 
     __slots__ = (
         *("_belt", "_chain", "_correction", "_drifts", "_gains", "_mv", "_mv_range", "_path"),
-        *("_pv", "_ripple", "_rows", "_scale", "_shaping", "_smoothing", "_standing", "_states"),
+        *(
+            "_pv",
+            "_reading",
+            "_ripple",
+            "_rows",
+            "_scale",
+            "_shaping",
+            "_smoothing",
+            "_standing",
+            "_states",
+        ),
         *("_steady_load", "_transit", "_trend", "_turn", "_applied", "added", "disturbance"),
         "prediction",
     )
@@ -49,6 +59,7 @@ class RobustController:
         self._trend = (0.0, 0.0, 0.0)
         self._shaping = (0.0, 0.0)
         self._correction = self._steady_load = self._ripple = self.disturbance = 0.0
+        self._reading = 0.0
         self._standing = False
         self.added = 0.0
         """What feed-forward adds to the output, which leaves that much less room to the limits."""
@@ -72,9 +83,9 @@ class RobustController:
 
         x1, x2, x3, load = self._states
         drive = late + load + self._ripple
-        surprise = (pv - self._pv) / self._scale - (c1 * x1 + c2 * x2 + c3 * x3 + direct * drive)
-        if surprise != surprise:
-            surprise = 0.0
+        expected = c1 * x1 + c2 * x2 + c3 * x3 + direct * drive
+        self._reading = reading = (pv - self._pv) / self._scale if pv == pv else expected
+        surprise = reading - expected
         x1, x2, x3 = (
             x1 + link1 * x2 + l1 * surprise,
             x2 + link2 * x3 + l2 * surprise,
@@ -101,16 +112,18 @@ class RobustController:
         self.disturbance = self._steady_load + self._ripple
 
     def engage(self, mv: float) -> None:
-        self._path.resume(mv - self._mv - self._correction)
+        self._path.resume(mv - self._mv - self._correction, self._reading)
 
     def output(self, setpoint: float, low: float, high: float) -> float:
         if self._standing:
-            mv = self._applied
-        else:
-            aim = (setpoint - self._pv) / self._scale
-            move = self._path.move(aim, self._steady_load - self.added)
-            mv = self._mv + move + self._correction
-        return low if mv < low else high if mv > high else mv
+            return min(max(self._applied, low), high)
+        aim = (setpoint - self._pv) / self._scale
+        mv = self._mv + self._path.move(aim, self._steady_load - self.added) + self._correction
+        if low <= mv <= high:
+            return mv
+        limited = min(max(mv, low), high)
+        self._path.unwind(aim, mv - limited)
+        return limited
 
     def _use(self, gains: Gains) -> None:
         self._gains = gains

@@ -23,7 +23,7 @@ class SetpointPath:
 
     __slots__ = (
         *("_aim", "_chain", "_distance", "_first", "_gears", "_hold", "_outcome", "_rate"),
-        *("_smoothing", "_sure", "high", "low", "states"),
+        *("_easing", "_fade", "_granted", "_smoothing", "_sure", "high", "low", "states"),
     )
 
     def __init__(
@@ -39,7 +39,9 @@ class SetpointPath:
         self._hold = hold
         self._rate = rate * _RATE_SHARE
         self._sure = self._rate / first.brake_rate if first.brake_rate else math.inf
-        self._aim = self._distance = 0.0
+        self._fade = math.exp(-1 / (first.scans + 1 / smoothing))
+        self._aim = self._distance = self._easing = 0.0
+        self._granted: tuple[float, float] | None = None
         self.low, self.high = -math.inf, math.inf
         self.states = (0.0, 0.0, 0.0)
 
@@ -53,15 +55,32 @@ class SetpointPath:
         )
         return states
 
-    def resume(self, move: float) -> None:
-        """Aim at the set point that asks for just this move."""
+    def resume(self, move: float, pv: float) -> None:
+        """Aim at the set point that asks for just this move.
+
+        A set point between that one and the PV is no new request, so it is approached gently.
+        """
         gain, k1, k2, k3, _ = self._first
         x1, x2, x3 = self.states
         self._aim = (move + k1 * x1 + k2 * x2 + k3 * x3) / gain
+        self._granted = (min(self._aim, pv), max(self._aim, pv))
         self._distance = 0.0
+
+    def unwind(self, setpoint: float, excess: float) -> None:
+        """The last move went beyond a limit. If the set point has come back, skip that part."""
+        skip = excess / self._first[0]
+        if skip * (self._aim - setpoint) > 0:
+            self._aim -= min(skip, self._aim - setpoint, key=abs)
 
     def move(self, setpoint: float, load: float) -> float:
         """The move for the coming scan. `load` tells where the MV will come to rest."""
+        if self._granted:
+            self._easing = self._aim - min(max(setpoint, self._granted[0]), self._granted[1])
+            self._granted = None
+        if self._easing:
+            eased = setpoint + self._easing
+            self._easing *= self._fade if eased != setpoint else 0.0
+            setpoint = eased
         self._aim = aim = self._aim + self._smoothing * (setpoint - self._aim)
         gain, k1, k2, k3, brake = self._first
         x1, x2, x3 = self.states

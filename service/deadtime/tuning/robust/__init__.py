@@ -1,7 +1,7 @@
 """The default structure: a predictor and load estimator, designed for a stated robustness."""
 
-from deadtime.tuning.robust.analysis import robust_feedback, robust_margins
+from deadtime.tuning.robust.analysis import robust_feedback
 from deadtime.tuning.robust.build import build_robust
 from deadtime.tuning.robust.design import cautious, design_robust
 
-__all__ = ["build_robust", "cautious", "design_robust", "robust_feedback", "robust_margins"]
+__all__ = ["build_robust", "cautious", "design_robust", "robust_feedback"]

@@ -7,8 +7,9 @@ import numpy as np
 
 from deadtime.control.model import Model
 from deadtime.errors import TuningError
+from deadtime.tuning.margins import LoopGain
 from deadtime.tuning.result import Margins, Tuning
-from deadtime.tuning.robust.analysis import robust_margins
+from deadtime.tuning.robust.analysis import robust_feedback
 from deadtime.tuning.robust.flow import speeds_by_flow
 from deadtime.tuning.robust.gears import default_response, set_point_path
 from deadtime.tuning.robust.limits import Limits
@@ -140,7 +141,7 @@ def _fall_back(tuning: Tuning, model: Model, plant: Plant, limits: Limits) -> di
 
 
 def _own_margins(tuning: Tuning, model: Model) -> Margins:
-    margins = robust_margins(tuning, model.transfer())
+    margins = LoopGain(robust_feedback(tuning), model.transfer()).margins()
     if not margins.stable:
         raise _out_of_range()
     return margins

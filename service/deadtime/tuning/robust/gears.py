@@ -6,6 +6,7 @@ import numpy as np
 
 from deadtime.control.model import Floats
 from deadtime.control.robust.gains import Gear
+from deadtime.tuning.robust.limits import noise_limit
 from deadtime.tuning.robust.plain import moved, without_nearest
 from deadtime.tuning.robust.plant import LOAD, Plant, polynomial, repeated
 
@@ -13,32 +14,54 @@ from deadtime.tuning.robust.plant import LOAD, Plant, polynomial, repeated
 _DAMPING = 0.89
 # The share of the response time that goes to a lag on the set point, which softens the MV's kick.
 _SMOOTHING_SHARE = 0.25
+_SLOWEST_FOR_KICK = 1.5
 _GEAR_RATIO = 1.8
 _MOST_GEARS = 16
 _SAMPLES = 128
 
 
 def default_response(plant: Plant, uncertainty: float) -> float:
-    """In the plant's unit of time. An inverse response would be deeper if it were rushed."""
-    return max(0.9, -1.2 * plant.shape.lead * plant.pace) * (1 + 5 * uncertainty)
+    """As fast as the model can be trusted, in the plant's unit of time.
+
+    A step of the set point may kick the MV no harder than a step of the PV does, and an inverse
+    response would be deeper if it were rushed.
+    """
+    trusted = float(np.interp(uncertainty, [0.01, 0.04, 1.0], [0.45, 1.05, 5.0]))
+    response = max(trusted, -plant.shape.lead * plant.pace, 2 * plant.pace)
+    hardest = max(noise_limit(plant), 1.5 * (not plant.shape.integrating))
+    while response < _SLOWEST_FOR_KICK and _kick(plant, response) > hardest:
+        response *= 1.07
+    return response
 
 
 def set_point_path(plant: Plant, response: float) -> tuple[list[Gear], float]:
-    """The gears, and the set point's lag in scans. With the first gear they add up to `response`."""
+    """The gears, and the set point's lag in scans. That and the first gear make up `response`."""
+    speed, lag = _split(plant, response)
+    gears = [_gear(plant, speed)]
+    slowest = min((abs(pole) for pole in plant.poles), default=math.inf)
+    while speed > slowest and len(gears) < _MOST_GEARS:
+        speed /= _GEAR_RATIO
+        gears.append(_gear(plant, speed))
+    return gears, lag
+
+
+def _split(plant: Plant, response: float) -> tuple[float, float]:
+    """The first gear's speed, and the scans that are left for the set point's lag."""
     slow, fast = 0.01 / response, 100 / response
-    for _ in range(30):
+    for _ in range(24):
         speed = math.sqrt(slow * fast)
         if _lag(plant, speed) > (1 - _SMOOTHING_SHARE) * response:
             slow = speed
         else:
             fast = speed
-    gears = [_gear(plant, fast)]
-    speed = fast
-    slowest = min((abs(pole) for pole in plant.poles), default=math.inf)
-    while speed > slowest and len(gears) < _MOST_GEARS:
-        speed /= _GEAR_RATIO
-        gears.append(_gear(plant, speed))
-    return gears, max(response - _lag(plant, fast), 0.0) / plant.pace
+    return fast, max(response - _lag(plant, fast), 0.0) / plant.pace
+
+
+def _kick(plant: Plant, response: float) -> float:
+    speed, lag = _split(plant, response)
+    gear = _gear(plant, speed)
+    stride = max(1, round(gear.scans / 16))
+    return float(np.abs(_step_moves(plant, gear.gain, np.array(gear.feedback), stride, lag)).max())
 
 
 def _poles(plant: Plant, speed: float) -> list[complex]:
@@ -83,14 +106,18 @@ def _gear(plant: Plant, speed: float) -> Gear:
     )
 
 
-def _step_moves(plant: Plant, gain: float, feedback: Floats, stride: int) -> Floats:
-    """The MV after a unit step of the set point, every `stride` scans."""
-    law = np.append(-feedback, gain)
-    change = plant.change[: LOAD + 1, : LOAD + 1].copy()
-    drive = change[:, LOAD].copy()
-    change[:, LOAD] = 0.0
-    step = np.eye(LOAD + 1) + repeated(change + np.outer(drive, law), stride)
-    states = np.eye(LOAD + 1)[:, LOAD:]
+def _step_moves(
+    plant: Plant, gain: float, feedback: Floats, stride: int, lag: float = 0.0
+) -> Floats:
+    """The MV every `stride` scans after a unit step of the set point, through a lag in scans."""
+    # The states are the chain's, the set point after its lag, and the set point itself.
+    law = np.append(-feedback, [gain, 0.0])
+    change = np.zeros((LOAD + 2, LOAD + 2))
+    change[:LOAD, :LOAD] = plant.change[:LOAD, :LOAD]
+    change[:LOAD] += np.outer(plant.change[:LOAD, LOAD], law)
+    change[LOAD, LOAD:] = np.array([-1, 1]) / (1 + lag)
+    step = np.eye(LOAD + 2) + repeated(change, stride)
+    states = np.array([[0.0] * LOAD + [1 / (1 + lag), 1.0]]).T
     while states.shape[1] < _SAMPLES:
         states = np.hstack([states, step @ states])
         step = step @ step

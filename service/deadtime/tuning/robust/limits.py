@@ -11,7 +11,9 @@ from deadtime.tuning.robust.plant import Plant
 
 GAIN_TOLERANCE = 1.1
 # The small-gain test passes with this much to spare, for the errors of the model itself.
-_SMALL_GAIN = 0.9
+_SMALL_GAIN = 0.8
+_UNSEEN = 1.55
+_FAR = 0.3
 # Noise is counted as if no more than this many readings came in an ultimate period, so that a
 # short scan buys less noise on the MV and not more gain.
 _READINGS_PER_PERIOD = 100
@@ -35,7 +37,9 @@ def noise_limit(plant: Plant) -> float:
     phase_slope = max((below.imag - above.imag) / 0.02, 0.0)
     gain = math.exp(at.real) * plant.pace if plant.shape.integrating else math.exp(min(at.real, 0))
     kp = 0.39 + 0.35 * max(0.0, 1 - phase_slope / 1.0)
-    td = math.tau * float(np.interp(roll_off, [0, 0.3, 1, 2.2], [0.02, 0.11, 0.11, 0.22]))
+    td = math.tau * float(
+        np.interp(roll_off, [0, 0.08, 0.25, 1, 2.2], [0.008, 0.018, 0.11, 0.11, 0.21])
+    )
     return kp / gain * (1 + td / (td / 10 + _noise_interval(plant)))
 
 
@@ -46,11 +50,11 @@ def _noise_interval(plant: Plant) -> float:
 def frequencies(plant: Plant, density: int = 1, slowest: float = 0.01) -> Floats:
     """Up to the Nyquist frequency, closest where the dead time turns the phase."""
     nyquist = math.pi / plant.pace
-    parts = [
+    parts: list[Floats] = [
         np.geomspace(slowest, 0.6, 36 * density, endpoint=False),
         np.linspace(0.6, 8, 60 * density, endpoint=False),
         np.geomspace(8, max(nyquist, 9), 24 * density),
-        [nyquist],
+        np.array([nyquist]),
     ]
     resonances = [abs(pole) for pole in plant.poles if pole.imag > 0]
     for centre in resonances + [plant.turn / plant.pace] * bool(plant.turn):
@@ -58,6 +62,20 @@ def frequencies(plant: Plant, density: int = 1, slowest: float = 0.01) -> Floats
         parts += [centre * (1 - offsets), centre * (1 + offsets)]
     omega = np.unique(np.concatenate(parts))
     return np.asarray(omega[omega <= nyquist])
+
+
+def _ceiling(plant: Plant, limits: Limits, omega: Floats) -> Floats:
+    """The largest |T| allowed at each frequency."""
+    delay = plant.shape.delay * plant.pace
+    # A short dead time is not known better than a long one on a plant as slow, nor to a scan.
+    slip = limits.dead_time_tolerance * max(delay, 1.0, 5 * plant.pace)
+    error = GAIN_TOLERANCE * np.exp(1j * np.minimum(omega * slip, math.pi)) - 1
+    small_gain = _SMALL_GAIN / (np.abs(error) + limits.uncertainty)
+    # A relay test says little about what lies far above its own frequency, and a fitted dead
+    # time may stand for lags and zeros whose phase is quite different there.
+    beyond = np.maximum(omega * min(1.0, 1.4 * delay), 1e-9)
+    unseen = np.maximum(_UNSEEN / beyond, _FAR) * max(1.0, (limits.sensitivity - 1) / 0.6)
+    return np.asarray(np.minimum(np.minimum(small_gain, unseen), max(limits.sensitivity, 1.4)))
 
 
 class Check:
@@ -68,16 +86,9 @@ class Check:
         self.omega = omega
         self._limits = limits
         self._placement = placement
-        self._response = Response(placement, 1j * omega)
+        self._response = Response(placement, omega)
         delay = plant.shape.delay * plant.pace
-        # A dead time is never known to better than a scan.
-        slip = max(
-            limits.dead_time_tolerance * delay, plant.pace * bool(limits.dead_time_tolerance)
-        )
-        error = GAIN_TOLERANCE * np.exp(1j * np.minimum(omega * slip, math.pi)) - 1
-        self._peak = np.maximum(
-            (np.abs(error) + limits.uncertainty) / _SMALL_GAIN, 1 / max(limits.sensitivity, 1.4)
-        )
+        self._peak = 1 / _ceiling(plant, limits, omega)
         # Where the phase turns faster than the frequencies can follow, assume the worst phase.
         self._blurred = (np.gradient(omega) * delay > 0.7) | (omega > 8)
         width = np.gradient(omega) * _noise_interval(plant) / math.pi

@@ -97,10 +97,12 @@ class Placement:
 
 
 class Response:
-    """The load path on a fixed set of values of s."""
+    """The load path on a fixed set of frequencies."""
 
-    def __init__(self, placement: Placement, s: Complexes) -> None:
+    def __init__(self, placement: Placement, omega: Floats) -> None:
         plant = placement.plant
+        # A hair to the right of the axis, on which the periodic load's pole lies.
+        s = np.asarray(omega * (1j + 1e-12))
         order, size = plant.order, len(plant.used)
         delta = plant.delta(s)
         self._powers = delta ** np.arange(3)[:, None]

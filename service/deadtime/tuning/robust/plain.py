@@ -61,7 +61,7 @@ def plain_speeds(placement: Placement, limits: Limits) -> Speeds:
     def choose(candidates: list[Speeds]) -> Speeds:
         worst = np.maximum(check.ratios(plain(plant, candidates)).max(axis=1), 0.98)
         sluggishness = [3 / observer + 1 / feedback for observer, feedback in candidates]
-        return candidates[np.lexsort((sluggishness, worst))[0]]
+        return candidates[int(np.lexsort((sluggishness, worst))[0])]
 
     speeds = np.geomspace(0.002, 4, 12).tolist()
     observer, feedback = choose([(s, s * more) for s in speeds for more in _FEEDBACK_OVER_OBSERVER])

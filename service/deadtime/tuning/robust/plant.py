@@ -101,7 +101,7 @@ def growth(rates: Floats, time: float) -> Floats:
         result = (step + step @ result) / order
     for _ in range(halvings):
         result = 2 * result + result @ result
-    return result
+    return np.asarray(result)
 
 
 def repeated(change: Floats, times: int) -> Floats:

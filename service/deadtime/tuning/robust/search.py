@@ -47,7 +47,7 @@ class _Variables:
         self.bounds += [(-20.0, 20.0)] * 3
         self.start = np.append(np.log(values), np.zeros(3))
         # Scaled so that a weight of 1 adds about 1 to T near the loop's own speed.
-        response = Response(placement, np.array([1.5j * min(speed, 1.0)]))
+        response = Response(placement, np.array([1.5 * min(speed, 1.0)]))
         without, weighted = (
             response.effort(placement.solve(start._replace(weights=weight * np.eye(1, 3))))[0, 0]
             for weight in (0, 1)
@@ -81,7 +81,7 @@ class _Cost:
         if plant.turn:
             frequency = plant.turn / plant.pace
             omega[np.abs(omega / frequency - 1) < 1e-4] = frequency * 1.0002
-        self._response = Response(placement, 1j * omega)
+        self._response = Response(placement, omega)
         self._step = self._response.plant / (1j * omega)
         # A ramp or a wave is to be rejected soon, and not merely in the end.
         self._loads = [self._step]
@@ -148,10 +148,16 @@ def _improve(
             slopes[x.tobytes()] = (measure(x + _STEP * np.eye(len(x))) - value(x)).T / _STEP
         return slopes[x.tobytes()]
 
-    minimize(
-        lambda x: float(value(x)[0]),
+    def objective(x: Floats) -> float:
+        return float(value(x)[0])
+
+    def gradient(x: Floats) -> Floats:
+        return np.array(slope(x)[0])
+
+    minimize(  # type: ignore[call-overload]  # the stubs know only constraints with one value
+        objective,
         vector,
-        jac=lambda x: slope(x)[0].copy(),
+        jac=gradient,
         method="SLSQP",
         bounds=variables.bounds,
         constraints={"type": "ineq", "fun": lambda x: value(x)[1:], "jac": lambda x: slope(x)[1:]},
