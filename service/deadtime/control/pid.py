@@ -47,7 +47,7 @@ class Pid:
         *("_setpoint", "_tracking", "_y"),
     )
 
-    def __init__(self, gains: Gains, scan: float) -> None:
+    def __init__(self, gains: Gains, scan: float, dead_time: float) -> None:
         lag = DERIVATIVE_FILTER * gains.td
         self._kp = gains.kp
         self._ki = 0.0 if gains.ti is None else gains.kp * scan / gains.ti
@@ -57,9 +57,10 @@ class Pid:
         self._bias_kept = math.exp(-scan / gains.bias_time)
         # This scan's output is _rest + _direct * setpoint.
         self._direct = gains.kp * gains.setpoint_weight + self._ki + self._kd_setpoint
-        # With a small set-point weight, following a rounded or late read-back at once would
-        # swallow the integral's small steps.
-        self._tracking = max(self._direct, gains.kp / 2, key=abs)
+        # A valve that falls short of what was asked corrects the integral alone, and gradually.
+        # Otherwise one that is merely late or sticky would make the loop oscillate, or stall it.
+        tracking_time = max(max(gains.setpoint_weight, 0.5) * (gains.ti or 0.0), dead_time / 4)
+        self._tracking = 0.0 if gains.ti is None else scan / (tracking_time + scan)
         self._integral = self._derivative = self._rest = 0.0
         self._y = self._setpoint = self._last_setpoint = 0.0
         self._asked: float | None = None
@@ -67,12 +68,14 @@ class Pid:
 
     def update(self, y: float, applied: float) -> None:
         """Close the scan in which the output was `applied`, and open one that reads `y`."""
+        integral = self._bias_kept * self._integral
         if self._asked is None:
             setpoint = (applied - self._rest) / self._direct
         else:
-            setpoint = self._setpoint + (applied - self._asked) / self._tracking
+            setpoint = self._setpoint
+            integral += self._tracking * (applied - self._asked)
             self._asked = None
-        integral = self._bias_kept * self._integral + self._ki * (setpoint - self._y)
+        integral += self._ki * (setpoint - self._y)
         derivative = self._derivative + self._kd_setpoint * (setpoint - self._last_setpoint)
         derivative = self._derivative_kept * derivative - self._kd * (y - self._y)
         self._rest = (

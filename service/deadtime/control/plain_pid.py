@@ -61,7 +61,7 @@ class PlainPid:
     __slots__ = ("_load", "_mv0", "_pid", "_pv", "_pv0", "_setpoint", "disturbance", "prediction")
 
     def __init__(self, gains: Gains, model: Transfer | None, scan: float) -> None:
-        self._pid = Pid(gains, scan)
+        self._pid = Pid(gains, scan, model.delay if model else 0.0)
         self._load = _LoadFromModel(model, scan) if model else _LoadFromMv(gains.ti, scan)
         self._pv0 = self._mv0 = self._pv = 0.0
         self._setpoint: float | None = None

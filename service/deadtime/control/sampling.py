@@ -7,6 +7,8 @@ import numpy as np
 from deadtime.control.delay import DelayLine, in_scans
 from deadtime.control.model import Complexes, Floats, Transfer
 
+_FASTEST_POLE = 1e10  # per scan
+
 
 @dataclass(frozen=True)
 class Sampled:
@@ -49,6 +51,9 @@ def sample(transfer: Transfer, scan: float) -> Sampled:
     if not order:
         return Sampled(np.zeros((0, 0)), np.zeros(0), np.zeros(0), num[0], whole, num, den)
 
+    poles = np.roots(den)
+    if np.abs(poles).max() > _FASTEST_POLE:
+        raise FloatingPointError("a lag so far below the scan drowns the others in rounding")
     companion = np.vstack([-den[1:], np.eye(order - 1, order)])
     a, scaling = matrix_balance(companion, permute=False)
     b = np.eye(order)[0] / scaling[0, 0]
@@ -60,7 +65,7 @@ def sample(transfer: Transfer, scan: float) -> Sampled:
     change, push = a @ held, held @ b
     read, direct = c @ part[:, :order], float(c @ part[:, order:] @ b + num[0])
 
-    sampled_den = np.poly(np.expm1(np.roots(den))).real
+    sampled_den = np.poly(np.expm1(poles)).real
     sampled_num = direct * sampled_den
     adjugate = unit
     for power in range(1, order + 1):

@@ -56,7 +56,7 @@ class SmithPredictor:
     def __init__(self, blocks: SmithBlocks, scan: float) -> None:
         model, estimator = blocks.model, blocks.estimator
         self._error = ModelError(model, scan)
-        self._pid = Pid(blocks.gains, scan)
+        self._pid = Pid(blocks.gains, scan, model.delay)
         self._filter: Filter | _DelayInverse | None = None
         if blocks.lead_lag:
             self._filter = Filter(blocks.lead_lag, scan)

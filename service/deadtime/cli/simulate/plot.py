@@ -1,16 +1,14 @@
 """The responses and the sensitivity curves, in one picture."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from deadtime.cli.figures import saved_figure
 from deadtime.cli.simulate.scenario import Scenario, response_time
 from deadtime.cli.simulate.trial import Trial
 from deadtime.cli.wording import printable
-from deadtime.errors import UserError
 from deadtime.loop.settings import LoopSettings
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -20,19 +18,13 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 def draw(
     path: Path, loop: str, settings: LoopSettings, scenario: Scenario, trials: list[Trial]
 ) -> None:
-    # A name or unit with dollar signs is not TeX, and one in a script that the font lacks is
-    # no reason to print warnings.
-    with rc_context({"text.parse_math": False, "font.size": 9}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|.*does not support")
-        figure = _figure(loop, settings, scenario, trials)
-        try:
-            figure.savefig(path, dpi=110)
-        except OSError as error:
-            raise UserError(f"--plot: {path}: {error.strerror}; choose another place") from None
+    with saved_figure(path) as figure:
+        _draw_on(figure, loop, settings, scenario, trials)
 
 
-def _figure(loop: str, settings: LoopSettings, scenario: Scenario, trials: list[Trial]) -> Figure:
-    figure = Figure(figsize=(10, 6), layout="constrained")
+def _draw_on(
+    figure: Figure, loop: str, settings: LoopSettings, scenario: Scenario, trials: list[Trial]
+) -> None:
     (pv, s), (mv, t) = figure.subplots(2, 2, sharex="col", width_ratios=(3, 2))
     figure.suptitle(printable(loop))
     scan = settings.scan
@@ -63,7 +55,6 @@ def _figure(loop: str, settings: LoopSettings, scenario: Scenario, trials: list[
         axes.grid(color="0.92")
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=min(len(trials) + 2, 6), frameon=False)
-    return figure
 
 
 def _with_unit(name: str, unit: str | None) -> str:

@@ -44,6 +44,8 @@ class PlantTable(Table):
     def _is_a_plant(self) -> Self:
         if not self.den[0] or len(self.num) > len(self.den):
             raise ValueError("den must begin with a number other than 0, and be as long as num")
+        if any(0 < abs(c) < 1e-30 for c in (*self.num, *self.den)):
+            raise ValueError("a coefficient is below 1e-30; leave out so short a lag")
         if not self.num[-1]:
             raise ValueError("num ends in 0, so the plant has no steady gain; correct it")
         lags = self.den[:-1] if self.den[-1] == 0 else self.den
@@ -145,7 +147,7 @@ def plan(request: Request, settings: LoopSettings) -> Scenario:
             raise ConfigError(f"{option}: puts {name} at {value:g}; keep it in {low:g} to {high:g}")
 
     period = _period(request, settings, pace)
-    settle = _round((30 if plant.integrating else 8) * max(pace, _asked_speed(settings)))
+    settle = _round((30 if plant.integrating else 8) * max(pace, _own_pace(settings)))
     if request.load == "none":
         start = duration = request.duration or settle
     else:
@@ -206,8 +208,10 @@ def _period(request: Request, settings: LoopSettings, pace: float) -> float | No
     return period or _round(20 * pace)
 
 
-def _asked_speed(settings: LoopSettings) -> float:
-    return getattr(settings.controller, "response_time", None) or 0.0
+def _own_pace(settings: LoopSettings) -> float:
+    """The controller's, which may be slower than the plant's."""
+    modelled = response_time(settings.model.transfer(), settings.scan) if settings.model else 0.0
+    return max(modelled, getattr(settings.controller, "response_time", None) or 0.0)
 
 
 def _check_length(start: float, duration: float, scan: float, *, loaded: bool) -> None:
