@@ -36,6 +36,7 @@ class Connection:
         self.fastest = math.inf
         self.task: asyncio.Task[None] | None = None
         self._alive = AliveCounter()
+        self._barred: Alarm | None = Alarm.STARTING
         self._pause = _FIRST_PAUSE
         self._refused_beat: str | None = None
 
@@ -99,11 +100,18 @@ class Connection:
             self.guard.observe(heartbeat, started)
             standing = self.guard.standing
         self._report(standing, started, fault)
+        barred = None if running else Alarm.PLC_STOPPED
         if standing is Standing.RIVAL:
-            return Alarm.RIVAL
-        if standing is not Standing.WRITER or running is None:
-            return Alarm.STARTING
-        return None if running else Alarm.PLC_STOPPED
+            barred = Alarm.RIVAL
+        elif standing is not Standing.WRITER or running is None:
+            barred = Alarm.STARTING
+        if barred is not self._barred:
+            self._barred = barred
+            if barred is None:
+                log.info("in control", device=self.name)
+            elif barred is Alarm.PLC_STOPPED:
+                log.warning("the PLC's alive counter has stopped", device=self.name)
+        return barred
 
     async def beat(self, batch: Batch, started: float) -> None:
         refused = await batch.write([self.guard.next_beat(batch.counts_to(0))])
@@ -156,5 +164,5 @@ class Connection:
         text = str(error) if expected else f"internal error ({type(error).__name__}); see the log"
         if stats.up or text != stats.last_error:
             log.warning("device down", device=self.name, reason=text, exc_info=not expected)
-        stats.up, stats.last_error = False, text
+        stats.up, stats.last_error, self._barred = False, text, Alarm.NO_LINK
         stats.link_errors += 1

@@ -114,6 +114,7 @@ class WriterGuard:
             self._since = now
         elif now - self._since >= self.window:
             self.standing, self._since, self._last_beat = Standing.CLAIMING, None, now
+            self._moves.extend([-math.inf] * 2)
 
     def _enter(self, standing: Standing, now: float) -> None:
         self.standing = standing

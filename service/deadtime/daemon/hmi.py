@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from deadtime.errors import BadValueError
+from deadtime.loop.alarms import Alarm
 from deadtime.loop.core import LoopCore
 
 MODE_NUMBERS = {"manual": 0, "auto": 1, "autotune": 2, "track": 3, "hold": 4}
 TUNE_NUMBERS = {"idle": 0, "running": 1, "ready": 2, "failed": 3}
 INPUT_ROLES = ("setpoint", "auto_request", "tune_trigger", "tune_accept")
 STATUS_ROLES = ("health", "mode_status", "tune_status")
-BAD_SETPOINT = "bad_setpoint"
 
 _COMMANDS: dict[tuple[str, bool], tuple[str, dict[str, Any]]] = {
     ("auto_request", True): ("mode", {"mode": "auto"}),
@@ -65,10 +65,10 @@ class Hmi:
                 f"the PLC's set point is bad or outside {low:g} to {high:g}, so the last good one "
                 "stays; correct it at the PLC"
             )
-            core.alarms.raise_(BAD_SETPOINT, text)
+            core.alarms.raise_(Alarm.BAD_SETPOINT, text)
             return None
         if core.alarms.active:
-            core.alarms.clear(BAD_SETPOINT)
+            core.alarms.clear(Alarm.BAD_SETPOINT)
         if math.isnan(self._audited):
             self._audited = value
         if value != self._setpoint:

@@ -34,7 +34,7 @@ async def attend(
             helpers += [
                 asyncio.create_task(_reload_on_request(daemon, reload)),
                 asyncio.create_task(_feed_watchdog(daemon)),
-                asyncio.create_task(_announce_control(daemon)),
+                asyncio.create_task(_settle_first_scans(daemon)),
             ]
             await stopping
         log.info("stopping")
@@ -55,13 +55,12 @@ def _settle_heap() -> None:
     gc.enable()
 
 
-async def _announce_control(daemon: Daemon) -> None:
+async def _settle_first_scans(daemon: Daemon) -> None:
     # The first scans build the plans and the controllers, which are as lasting as the loops.
     for _ in range(100):
         await asyncio.sleep(0.1)
         _settle_heap()
         if daemon.ready:
-            log.info("in control")
             return
 
 
@@ -71,6 +70,7 @@ async def _reload_on_request(daemon: Daemon, reload: asyncio.Event) -> None:
         reload.clear()
         try:
             await daemon.reload()
+            _settle_heap()
         except UserError as error:
             log.error("reload refused", problems=str(error).splitlines())
         except Exception:

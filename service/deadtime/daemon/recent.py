@@ -84,6 +84,7 @@ class RecentFile:
     """Slots stay where they are, so that adding a loop does not disturb the others."""
 
     def __init__(self, path: Path) -> None:
+        self._path = path
         self._slots: list[Slot] = []
         self._descriptor = descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
         try:
@@ -93,6 +94,11 @@ class RecentFile:
         except BaseException:
             self.close()
             raise
+
+    def is_in_place(self) -> bool:
+        return self._path.exists() and os.path.samestat(
+            os.fstat(self._descriptor), self._path.stat()
+        )
 
     def slots(self, names: Collection[str]) -> dict[str, Slot]:
         """A slot for each of these loops. All others are given up."""

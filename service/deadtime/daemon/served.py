@@ -3,8 +3,10 @@
 import asyncio
 import math
 import time
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import structlog
@@ -22,13 +24,15 @@ from deadtime.loop.alarms import Alarm
 from deadtime.loop.autotune import FitJob
 from deadtime.loop.core import LoopCore
 from deadtime.loop.events import Event
+from deadtime.loop.modes import Mode
 from deadtime.loop.saved import SavedLoop
 from deadtime.tuning.proposal import Proposal
 from deadtime.tuning.result import Tuning
 
 log = structlog.get_logger()
 
-BAD_TAG = "bad_tag"
+# These come to all loops of a device at once, and are logged for the device.
+_OF_THE_DEVICE = (Alarm.STARTING, Alarm.NO_LINK, Alarm.RIVAL, Alarm.PLC_STOPPED)
 # The core has an alarm of its own, bad_<role>, for each of these.
 _ALARMED_ROLES = ("pv", "mv", "permit", "flow", "disturbance")
 _REPEATED_FAULT_SECONDS = 60.0
@@ -50,7 +54,7 @@ class ServedLoop:
     __slots__ = (
         *("_fault_time", "_faults", "_fit", "_resolution", "_save_due", "_services", "author"),
         *("column", "config", "core", "device", "has_scanned", "hmi", "leaving", "name"),
-        *("retired", "slot", "step", "stored", "trends", "tuned_here"),
+        *("retired", "slot", "step", "stored", "trends", "tuned_here", "__weakref__"),
     )
     step: Callable[[float, float, float, float, float | None, float | None], float]
 
@@ -147,9 +151,9 @@ class ServedLoop:
         self._faults = faults
         others = [f"{role}: {why}" for role, why in faults.items() if role not in _ALARMED_ROLES]
         if others:
-            self.core.alarms.raise_(BAD_TAG, f"{', '.join(others)}; run `deadtime check`")
+            self.core.alarms.raise_(Alarm.BAD_TAG, f"{', '.join(others)}; run `deadtime check`")
         else:
-            self.core.alarms.clear(BAD_TAG)
+            self.core.alarms.clear(Alarm.BAD_TAG)
 
     def recover(self) -> None:
         """After an exception the core cannot be trusted: go on with a new one, in manual."""
@@ -185,7 +189,8 @@ class ServedLoop:
             self.config.settings,
             tuning,
             memory=self.slot.memory,
-            on_event=self._on_event,
+            # With no cycle, a loop that a reload replaces is freed without the garbage collector.
+            on_event=partial(ServedLoop._on_event, weakref.proxy(self)),
             mv_resolution=self._resolution,
             plc_setpoint="setpoint" in self.config.tags,
         )
@@ -211,8 +216,10 @@ class ServedLoop:
         if kind == "changed":
             self._save_soon()
         elif kind == "mode":
-            log.info("mode", loop=self.name, old=str(detail["old"]), new=str(detail["new"]))
-        elif kind in ("alarm", "alarm_cleared") and detail["code"] == Alarm.STARTING:
+            # The alarm that causes a hold says more.
+            if Mode.HOLD not in detail.values():
+                log.info("mode", loop=self.name, old=str(detail["old"]), new=str(detail["new"]))
+        elif detail.get("code") in _OF_THE_DEVICE:
             pass
         elif kind == "alarm":
             log.warning("alarm", loop=self.name, alarm=detail["code"], detail=detail["text"])

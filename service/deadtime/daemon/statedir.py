@@ -74,6 +74,10 @@ class StateDir:
 
     def is_as_loaded(self) -> bool:
         """SQLite would go on writing to a file that somebody has deleted or replaced."""
+        if self._recent and not self._recent.is_in_place():
+            self._recent.close()
+            self._recent = None
+            return False
         return self.path.is_dir() and self._inode == self._present_inode()
 
     def slots(self, names: Collection[str]) -> dict[str, Slot]:

@@ -50,6 +50,8 @@ class Store:
         self._audit: deque[AuditEntry] = deque(maxlen=10_000)
         self._traces: deque[Trace] = deque(maxlen=10)
         self._configured: Collection[str] | None = None
+        # The loops that need a place in the mapped file, while it cannot give them one.
+        self._unmapped: Collection[str] | None = None
         # One future for all who wait on what is queued, and one for the write under way.
         self._queued: asyncio.Future[None] | None = None
         self._writing: asyncio.Future[None] | None = None
@@ -82,7 +84,9 @@ class Store:
             async with asyncio.timeout(STALL_SECONDS if self._stalled else _LOAD_SECONDS):
                 try:
                     if self._loaded:
+                        self._unmapped = names
                         slots = await self._in_thread(partial(self._directory.slots, names))
+                        self._unmapped = None
                         self._alarms.report(ServiceAlarm.STORAGE, None, "recent")
                         return slots
                 except TROUBLE as problem:
@@ -137,6 +141,10 @@ class Store:
         self._jobs.put(None)
         await asyncio.wait([closed], timeout=0.1 if self._stalled else STALL_SECONDS)
 
+    @property
+    def _is_owing(self) -> bool:
+        return self._troubled or self._unmapped is not None
+
     def _want_write(self) -> None:
         self._queued = self._queued or asyncio.get_running_loop().create_future()
         if not self._troubled:
@@ -145,12 +153,13 @@ class Store:
     async def _work(self) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_RETRY_SECONDS if self._troubled else None):
+                async with asyncio.timeout(_RETRY_SECONDS if self._is_owing else None):
                     await self._wake.wait()
             self._wake.clear()
             try:
                 if await self._load_if_needed():
                     await self._write()
+                    await self._map_if_needed()
             except Exception as problem:
                 if not isinstance(problem, TROUBLE) and not self._troubled:
                     log.exception("storage failed")
@@ -179,6 +188,12 @@ class Store:
         self._loaded = True
         await self._found(contents)
         return True
+
+    async def _map_if_needed(self) -> None:
+        if self._unmapped is not None:
+            with contextlib.suppress(*TROUBLE):
+                await self._watched(partial(self._directory.slots, self._unmapped))
+                await self._found(Contents())
 
     async def _write(self) -> None:
         loops, self._loops = self._loops, {}
