@@ -1,0 +1,174 @@
+"""The real `deadtime run`, in its own process, measured from outside."""
+
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+
+import psutil
+
+from benchmarks.scan.addresses import LEVEL
+from benchmarks.scan.api import Api, BenchmarkError
+from benchmarks.scan.background import Background
+
+_PATIENCE_SECONDS = 600
+_COMMAND_THREADS = 64
+
+
+@dataclass(frozen=True)
+class Window:
+    """What the daemon did between two moments."""
+
+    start: float
+    end: float
+    cpu: float
+    """Seconds, of all its threads and for all its work, but without its worker processes."""
+    scans: int
+    missed: int
+    beside: str
+
+    @property
+    def missed_share(self):
+        return self.missed / (self.scans + self.missed)
+
+    @property
+    def load(self):
+        return self.cpu / (self.end - self.start)
+
+
+class Daemon(ExitStack):
+    """Entered, it is running and its loops are in manual."""
+
+    def __init__(self, site, setup, module="deadtime"):
+        super().__init__()
+        self._site, self._setup, self._module = site, setup, module
+        self._config, self._port = site.write_config(setup)
+        self._log = self._config.with_name("log")
+        self._background = None
+
+    def __enter__(self):
+        with ExitStack() as undo:
+            undo.callback(self.close)
+            self.api = self.enter_context(Api(self._port))
+            self._spawn()
+            if self._setup.background:
+                self._background = self.enter_context(Background(self._port, self._setup.names))
+            self.start_seconds = self._wait_until_all_in("manual")
+            undo.pop_all()
+        return self
+
+    def to_auto(self):
+        def command(names):
+            with Api(self._port) as api:
+                for name in names:
+                    api.put(name, "setpoint", value=LEVEL)
+                    api.put(name, "mode", mode="auto")
+
+        names = self._setup.names
+        shares = [names[k::_COMMAND_THREADS] for k in range(_COMMAND_THREADS)]
+        with ThreadPoolExecutor(_COMMAND_THREADS) as pool:
+            list(pool.map(command, shares))
+        self._wait_until_all_in("auto")
+
+    def settle(self):
+        """Wait out the start: for the first fit, or for the last command to be stored."""
+        time.sleep(2)
+        if background := self._background:
+            self._wait(lambda: background.done["fits"], "a fit")
+
+    def measure(self, seconds):
+        before, failures = self._counters(), self._failures()
+        time.sleep(seconds)
+        after = self._counters()
+        cpu, scans, missed, scrapes, fits = (
+            b - a for a, b in zip(before[1:], after[1:], strict=True)
+        )
+        if self._failures() != failures:
+            raise BenchmarkError(f"a faceplate or a scrape failed: {self._failures()[-1]}")
+        if (in_auto := self._count("auto")) < self._setup.loops:
+            raise BenchmarkError(f"only {in_auto} loops stayed in auto: {self._last_words()}")
+        if not scans:
+            raise BenchmarkError(f"no scan ended in {seconds} s; measure for longer")
+        beside = f"{scrapes} scrapes, {fits} fits" if self._background else "no background"
+        return Window(before[0], after[0], cpu, scans, missed, beside)
+
+    def resident(self):
+        """Bytes of the daemon, and of its workers."""
+        workers = 0
+        for worker in self._usage.children(recursive=True):
+            with suppress(psutil.NoSuchProcess):
+                workers += worker.memory_info().rss
+        return self._usage.memory_info().rss, workers
+
+    def stop(self):
+        """Seconds from SIGTERM to the exit, and what it printed."""
+        began = time.monotonic()
+        self._process.terminate()
+        printed, _ = self._process.communicate(timeout=_PATIENCE_SECONDS)
+        if self._process.returncode:
+            raise BenchmarkError(f"exit status {self._process.returncode}: {self._last_words()}")
+        return time.monotonic() - began, printed
+
+    def restart(self, *, crash):
+        """Seconds from the new process's start to auto, and whether it started a worker by then."""
+        if crash:
+            self._process.kill()
+            self._process.wait()
+        else:
+            self.stop()
+        self._spawn()
+        seconds = self._wait_until_all_in("auto")
+        ended_workers = self._usage.cpu_times().children_user
+        return seconds, bool(self._usage.children() or ended_workers)
+
+    def _spawn(self):
+        self._spawned = time.monotonic()
+        with self._log.open("a") as log:
+            self._process = self._site.spawn(
+                self._module, "run", self._config, stdout=subprocess.PIPE, stderr=log
+            )
+        self.callback(self._end, self._process)
+        self._usage = psutil.Process(self._process.pid)
+
+    @staticmethod
+    def _end(process):
+        process.terminate()
+        process.wait(_PATIENCE_SECONDS)
+
+    def _count(self, mode):
+        return self.api.get(f"overview?show={mode}&search=plc&limit=0")["matching"]
+
+    def _wait_until_all_in(self, mode):
+        def all_are():
+            # The overview's counts may be a second old, and a single loop's status never is.
+            last = self.api.get(f"loops/{self._setup.names[-1]}")["mode"] == mode
+            return last and self._modes().count(mode) == self._setup.loops
+
+        self._wait(all_are, mode)
+        return time.monotonic() - self._spawned
+
+    def _modes(self):
+        return [loop["mode"] for loop in self.api.get("loops").values() if loop["device"] == "plc"]
+
+    def _wait(self, condition, what):
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while time.monotonic() < deadline and self._process.poll() is None:
+            with suppress(BenchmarkError):
+                if condition():
+                    return
+            time.sleep(0.05)
+        raise BenchmarkError(f"waited in vain for {what}: {self._last_words()}")
+
+    def _counters(self):
+        device = self.api.get("service")["devices"]["plc"]
+        cpu = self._usage.cpu_times()
+        done = self._background.done if self._background else {"scrapes": 0, "fits": 0}
+        counts = device["scans"], device["missed"], done["scrapes"], done["fits"]
+        return time.monotonic(), cpu.user + cpu.system, *counts
+
+    def _failures(self):
+        return list(self._background.failures) if self._background else []
+
+    def _last_words(self):
+        return " ".join(self._log.read_text().splitlines()[-3:])

@@ -1,0 +1,33 @@
+"""`deadtime run CONFIG`, which on stopping also prints every lateness of its busiest device.
+
+The buckets of the daemon's own histogram are too wide to compare a percentile with.
+"""
+
+import json
+import sys
+import time
+from collections import defaultdict
+
+from deadtime.cli.main import main
+from deadtime.daemon import stats
+
+samples = defaultdict(list)
+
+
+class Lateness(stats.Histogram):
+    def add(self, seconds):
+        samples[self] += time.monotonic(), seconds
+        super().add(seconds)
+
+
+def recording(self, plain=stats.DeviceStats.__init__):
+    plain(self, lateness=Lateness())
+
+
+if __name__ == "__main__":
+    stats.DeviceStats.__init__ = recording
+    try:
+        main()
+    finally:
+        busiest = max(samples.values(), key=len, default=[])
+        json.dump(list(zip(busiest[::2], busiest[1::2], strict=True)), sys.stdout)
