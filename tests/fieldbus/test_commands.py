@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 from deadtime.cli.main import app
 from deadtime.errors import UserError
+from tests.peers.libmodbus import LibModbus
 from tests.peers.node_opcua import NodeOpcua
 from tests.support import free_port
 
@@ -92,12 +93,13 @@ def test_check_refuses_a_scan_that_the_device_cannot_keep(config, libmodbus):
     assert "not feasible" in error
 
 
-def test_check_notices_a_stopped_plc(config, libmodbus):
-    tags = loop("A", "one", "holding:700", "holding:702", scan=0.5)
-    keys = 'heartbeat = "holding:720"\nplc_alive = "holding:721"'
-    output, error = deadtime("check", config({"one": libmodbus.url}, tags, keys=keys))
+def test_check_notices_a_stopped_plc_and_another_writer(config):
+    tags = loop("A", "one", "holding:700", "holding:702", scan=0.8)
+    keys = 'heartbeat = "holding:1"\nplc_alive = "holding:2"'
+    with LibModbus(moving=(0, 1)) as plc:
+        output, error = deadtime("check", config({"one": plc.url}, tags, keys=keys))
     assert "plc_alive: unchanged" in error
-    assert "warning" not in output
+    assert "warning: devices.one.heartbeat: it is changing" in output
 
 
 def test_offline_gives_warnings_and_missing_secrets_without_connecting(config, libmodbus):

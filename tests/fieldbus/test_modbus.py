@@ -1,6 +1,8 @@
 """The Modbus client against libmodbus, and against the emulator's strict devices."""
 
 import asyncio
+import re
+import shutil
 
 import pytest
 
@@ -8,7 +10,7 @@ from deadtime.fieldbus.link import LinkError
 from plant_emulator.emulator import Emulator
 from tests.fieldbus.rig import SKIP, Rig, connected, device, read_until, shown
 from tests.peers.libmodbus import LibModbus
-from tests.support import free_port
+from tests.support import free_port, require
 
 ON_THE_WIRE = [
     ("float32", "ABCD", 123456.0, "47f1 2000"),
@@ -157,6 +159,20 @@ async def test_strict_devices(habit, keys):
         assert await batch.write([75, 12.5]) == {}
         assert await batch.read() == [25, 75, 25, 12.5]
         assert (em.written("mv", "A"), em.written("mv", "B")) == ([75], [12.5])
+
+
+@pytest.mark.parametrize(("order", "flags"), [("ABCD", ["-B"]), ("CDAB", [])])
+async def test_mbpoll_reads_from_the_emulator_what_we_wrote(order, flags):
+    require(shutil.which("mbpoll"), "mbpoll", "apt-get install mbpoll")
+    async with emulator(byte_order=order) as em, connected(em.url("modbus")) as rig:
+        mv = tag_of(rig, em, "mv")
+        assert await (await rig.plan([], [mv])).write([61.7]) == {}
+        host, port = rig.settings.endpoint
+        words = f"-0 -1 -o 10 -t 4:float -r {mv.address} -p {port} {host}".split()
+        mbpoll = await asyncio.create_subprocess_exec(
+            "mbpoll", *flags, *words, stdout=asyncio.subprocess.PIPE
+        )
+        assert re.search(rf"\[{mv.address}\]:\s+61\.7\s", (await mbpoll.communicate())[0].decode())
 
 
 async def test_the_wrong_write_function_is_named():

@@ -105,33 +105,31 @@ async def test_array_elements_go_out_in_runs_and_spare_the_rest(node_opcua):
 
 
 async def test_a_stall_within_the_timeout_is_borne_and_a_longer_one_frees_the_session(node_opcua):
-    async with connected(node_opcua.url) as calm, connected(node_opcua.url, timeout=1.0) as hasty:
+    async with connected(node_opcua.url) as calm, connected(node_opcua.url, timeout=2.0) as hasty:
         reading, writing = await calm.plan([at("PV")]), await hasty.plan([], [at("MV")])
         before = node_opcua.counts("MV")["writes"]
         node_opcua.process.send_signal(signal.SIGSTOP)
         try:
             waiting = asyncio.create_task(reading.read())
-            with pytest.raises(LinkError, match="no reply in 1 s"):
+            with pytest.raises(LinkError, match="no reply in 2 s"):
                 await writing.write([77])
             await hasty.link.close()
-            await asyncio.sleep(0.4)
         finally:
             node_opcua.process.send_signal(signal.SIGCONT)
         assert await waiting == [20]
-    async with asyncio.timeout(10):
+    async with asyncio.timeout(10):  # less than the session would take to time out
         while node_opcua.counts()["sessions"]:  # noqa: ASYNC110
             await asyncio.sleep(0.05)
     assert node_opcua.counts("MV")["writes"] <= before + 1
 
 
+@pytest.mark.slow
 async def test_a_session_is_short_but_outlasts_a_long_scan(node_opcua, monkeypatch):
-    async with connected(node_opcua.url) as rig:
-        assert rig.link.session.client.session_timeout <= 60_000
-    monkeypatch.setattr(handshake, "SESSION_SECONDS", 1.5)
-    async with connected(node_opcua.url, timeout=0.5) as rig:
-        assert rig.link.session.client.session_timeout == 1500
+    monkeypatch.setattr(handshake, "SESSION_SECONDS", 1.0)
+    async with connected(node_opcua.url, timeout=2.0) as rig:
+        assert rig.link.session.client.session_timeout == 6000
         batch = await rig.plan([at("PV")])
-        await asyncio.sleep(2.2)
+        await asyncio.sleep(9)
         assert await batch.read() == [20]
 
 

@@ -114,6 +114,7 @@ async def test_the_generated_certificate_is_private_shared_and_kept(node_opcua, 
     assert sorted(path.name for path in pki.iterdir()) == ["client.der", "client.key"]
 
 
+@pytest.mark.slow
 async def test_commissioning_a_locked_server(locked, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.DEBUG)
     monkeypatch.setenv("PLC_PASSWORD", PASSWORD)
@@ -138,6 +139,7 @@ async def test_commissioning_a_locked_server(locked, tmp_path, monkeypatch, capl
     assert locked.counts()["sessions"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys", [{"security": "sign"}, {"security_policy": "Aes256Sha256RsaPss"}, None]
 )

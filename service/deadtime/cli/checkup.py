@@ -14,7 +14,7 @@ from deadtime.config.load import load_config
 from deadtime.config.tables import DEVICE_ROLES, LOOP_ROLES, Config
 from deadtime.errors import ConfigError
 from deadtime.fieldbus.inspection import Inspection, Reading, inspect, is_outside, looks_wrong
-from deadtime.fieldbus.link import Link, LinkError, open_link
+from deadtime.fieldbus.link import Batch, Link, LinkError, open_link
 from deadtime.fieldbus.tags import Tag
 from deadtime.schema import child
 
@@ -126,24 +126,32 @@ class _DeviceCheck:
             say(f"  {line}")
         say()
 
+    async def _plan(self, read: list[_Use], written: list[_Use]) -> tuple[Batch, dict[_Use, str]]:
+        batch = await self.link.plan([use.tag for use in read], [use.tag for use in written])
+        return batch, {written[index]: why for index, why in batch.unwritable.items()}
+
     async def _read_all(self) -> None:
         plans = []
+        beats = [use for use in self._counters if _ROLES[use.role].written]
+        _, unwritable = await self._plan([], beats)
         for scan, uses in sorted(self._scans.items()):
-            reads = [use.tag for use in uses]
-            written = [use for use in uses if _ROLES[use.role].written]
-            batch = await self.link.plan(reads, [use.tag for use in written])
-            unwritable = {written[index]: why for index, why in batch.unwritable.items()}
-            plans.append((scan, uses, reads, batch, unwritable))
-        busy = 0.0
-        for scan, uses, reads, batch, unwritable in plans:
-            inspection = await inspect(self.link, batch, reads)
+            written = [use for use in uses if _ROLES[use.role].written and use not in beats]
+            batch, refused = await self._plan(uses, written)
+            unwritable |= refused
+            plans.append((scan, uses, batch))
+        busy = at_best = 0.0
+        for scan, uses, batch in plans:
+            inspection = await inspect(self.link, batch, [use.tag for use in uses])
+            # The daemon writes the heartbeat in a request of its own, after the rest.
+            inspection.writes += len(beats)
             for use, reading in zip(uses, inspection.readings, strict=True):
                 self._judge(use, reading, unwritable.get(use))
             self._timings.append(_timing(scan, inspection))
-            busy += inspection.scan_seconds / scan
+            busy += inspection.with_writes(inspection.read_seconds) / scan
+            at_best += inspection.with_writes(inspection.best_seconds) / scan
         remedy = "use a longer scan, put the tags side by side, or spread the loops over devices"
         load = f"{self.place}: reading and writing would take {busy:.0%} of the time"
-        if busy > 1:
+        if at_best > 1:
             self.problems.append(f"{load}, so the scan period is not feasible; {remedy}")
         elif busy > 0.5:
             self.warnings.append(f"{load}, so scans may be missed; {remedy}")
@@ -152,7 +160,7 @@ class _DeviceCheck:
         tag, status, note = use.tag, "good", ""
         serious = True
         if reading.fault:
-            status, note = "bad", reading.fault
+            status, note = f"bad: {reading.fault.partition(';')[0]}", reading.fault
         elif looks_wrong(tag, reading.value):
             status, note = "looks wrong", _doubt(tag, reading.value)
             # An output may rest outside its limits, and a signal may decay to nearly nothing.
@@ -160,7 +168,12 @@ class _DeviceCheck:
                 use.role in ("pv", "setpoint") and is_outside(tag, reading.value)
             )
         if reading.by_byte_order:
-            note += f". {_orders(reading)}"
+            orders = ", ".join(f"{k} {value:.7g}" for k, value in reading.by_byte_order.items())
+            better = " or ".join(f'"{order}"' for order in _better_orders(reading))
+            status += f" ({orders})"
+            note += f". In each byte order: {orders}" + f"; try byte_order = {better}" * bool(
+                better
+            )
         if unwritable and not reading.fault:
             self.problems.append(f"{use}: {tag}: not writable: {unwritable}")
             status = "not writable"
@@ -174,7 +187,8 @@ class _DeviceCheck:
 
     async def _watch_counters(self) -> None:
         batch = await self.link.plan([use.tag for use in self._counters], [])
-        first, moved = await batch.read(), set()
+        first = await batch.read()
+        moved: set[str] = set()
         good = {use.role for k, use in enumerate(self._counters) if k not in batch.faults}
         watch = {"heartbeat": _HEARTBEAT_SECONDS, "plc_alive": _ALIVE_SECONDS}
         started = time.monotonic()
@@ -197,12 +211,14 @@ class _DeviceCheck:
 
 
 def _timing(scan: float, inspection: Inspection) -> str:
-    reads, writes = inspection.batch.requests()
+    reads, writes = inspection.reads, inspection.writes
     took = f"{_counted(reads, 'read')} in {1000 * inspection.read_seconds:.1f} ms"
     if math.isinf(scan):
         return took
-    share = inspection.scan_seconds / scan
-    verdict = "feasible" if share <= 1 else "not feasible"
+    share = inspection.with_writes(inspection.read_seconds) / scan
+    verdict = "feasible" if share <= 0.5 else "tight"
+    if inspection.with_writes(inspection.best_seconds) > scan:
+        verdict = "not feasible"
     with_writes = f"with {_counted(writes, 'write')} about {share:.0%} of the period"
     return f"scan {scan:g} s: {took}, {with_writes}: {verdict}"
 
@@ -226,9 +242,3 @@ def _doubt(tag: Tag, value: float) -> str:
 def _better_orders(reading: Reading) -> list[str]:
     orders = reading.by_byte_order.items()
     return [order for order, value in orders if not looks_wrong(reading.tag, value)]
-
-
-def _orders(reading: Reading) -> str:
-    values = ", ".join(f"{order} {value:.7g}" for order, value in reading.by_byte_order.items())
-    better = " or ".join(f'"{order}"' for order in _better_orders(reading))
-    return f"In each byte order: {values}" + (f"; try byte_order = {better}" if better else "")

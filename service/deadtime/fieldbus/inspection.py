@@ -30,15 +30,17 @@ class Reading:
 
 @dataclass
 class Inspection:
-    batch: Batch
     readings: list[Reading]
+    # The median and the shortest of several reads of the whole batch.
     read_seconds: float
+    best_seconds: float
+    # The requests of one scan.
+    reads: int
+    writes: int
 
-    @property
-    def scan_seconds(self) -> float:
+    def with_writes(self, read_seconds: float) -> float:
         """Takes a write request to last as long as a read request."""
-        reads, writes = self.batch.requests()
-        return self.read_seconds * (1 + writes / max(reads, 1))
+        return read_seconds * (1 + self.writes / max(self.reads, 1))
 
 
 def looks_wrong(tag: Tag, value: float) -> bool:
@@ -74,7 +76,7 @@ async def inspect(link: Link, batch: Batch, reads: Sequence[Tag]) -> Inspection:
         for reading in readings:
             _, reading.round_trip = await _timed(await link.plan([reading.tag], []))
     await _try_byte_orders(link, readings)
-    return Inspection(batch, readings, median)
+    return Inspection(readings, median, min(durations), *batch.requests())
 
 
 async def _timed(batch: Batch) -> tuple[list[float], float]:

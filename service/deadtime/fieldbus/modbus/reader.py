@@ -11,7 +11,7 @@ import numpy as np
 from deadtime.fieldbus.codec import Decoder, Field, Layout
 from deadtime.fieldbus.link import SEARCHING
 from deadtime.fieldbus.modbus.units import READ_FUNCTIONS, Failure, Units
-from deadtime.fieldbus.modbus.wire import Wire
+from deadtime.fieldbus.modbus.wire import Request, Wire
 from deadtime.fieldbus.settings import DeviceSettings
 from deadtime.fieldbus.tags import BIT_TABLES, ModbusTag
 
@@ -19,15 +19,11 @@ _MAX_BITS = 2000
 _REJOIN_SECONDS = 30.0
 
 
-@dataclass(frozen=True, slots=True)
-class _Request:
-    """One read: its tags' positions in the batch, and where its data goes in the image."""
+@dataclass(slots=True)
+class _Read(Request):
+    """With its tags' positions in the batch, and where its data goes in the image."""
 
     members: list[int]
-    unit: int
-    pdu: bytes
-    head: bytes
-    size: int
     place: slice
     bits: int
 
@@ -37,10 +33,10 @@ class _Block:
 
     __slots__ = ("bad", "parts", "rejoin_at", "whole")
 
-    def __init__(self, whole: _Request) -> None:
+    def __init__(self, whole: _Read) -> None:
         self.whole = whole
         self.parts = [whole]
-        self.bad: deque[tuple[_Request, str]] = deque()
+        self.bad: deque[tuple[_Read, str]] = deque()
         self.rejoin_at = 0.0
 
     def rejoin(self) -> None:
@@ -77,15 +73,16 @@ class Reader:
 
     async def read(self) -> tuple[list[float], dict[int, str]]:
         faults: dict[int, str] = {}
-        search_until = 0.0
-        for block in self._blocks:
-            failure = None
-            if block.rejoin_at:
-                await self._retry(block)
-            elif not (failure := await self._fetch(block.whole)):
-                continue
-            search_until = search_until or time.monotonic() + self._timeout
-            await self._read_parts(block, failure, faults, search_until)
+        intact = [block for block in self._blocks if not block.rejoin_at]
+        split = [block for block in self._blocks if block.rejoin_at]
+        replies = await self._units.ask(self._wire, [block.whole for block in intact])
+        search_until = time.monotonic() + self._timeout
+        for block, reply in zip(intact, replies, strict=True):
+            if failure := self._store(block.whole, reply):
+                await self._read_parts(block, failure, faults, search_until)
+        for block in split:
+            await self._retry(block)
+            await self._read_parts(block, None, faults, search_until)
         raw = np.empty(len(self._tags))
         self._layout.unpack(self._image, raw)
         return self._decoder.decode(raw, faults), faults
@@ -130,7 +127,7 @@ class Reader:
         for request, reason in bad:
             faults.update(dict.fromkeys(request.members, reason))
 
-    def _halves(self, members: list[int]) -> list[_Request]:
+    def _halves(self, members: list[int]) -> list[_Read]:
         extents = [(self._tags[index].address, self._tags[index].count) for index in members]
         cuts = [k for k in range(1, len(members)) if extents[k] != extents[k - 1]]
         if not cuts:
@@ -138,13 +135,13 @@ class Reader:
         cut = cuts[len(cuts) // 2]
         return [self._request(members[:cut]), self._request(members[cut:])]
 
-    def _request(self, members: list[int]) -> _Request:
+    def _request(self, members: list[int]) -> _Read:
         first = self._tags[members[0]]
         count = max(self._tags[k].address + self._tags[k].count for k in members) - first.address
         bits = count if first.table in BIT_TABLES else 0
         length = (count + 7) // 8 if bits else 2 * count
         function, start = READ_FUNCTIONS[first.table], self._starts[members[0]]
-        return _Request(
+        return _Read(
             members=members,
             unit=first.unit_id,
             pdu=struct.pack(">BHH", function, first.address, count),
@@ -154,10 +151,11 @@ class Reader:
             bits=bits,
         )
 
-    async def _fetch(self, request: _Request) -> Failure | None:
-        reply = await self._units.ask(
-            self._wire, request.unit, request.pdu, request.head, request.size
-        )
+    async def _fetch(self, request: _Read) -> Failure | None:
+        (reply,) = await self._units.ask(self._wire, [request])
+        return self._store(request, reply)
+
+    def _store(self, request: _Read, reply: bytes | Failure) -> Failure | None:
         if isinstance(reply, Failure):
             return reply
         data = reply[2:]

@@ -2,11 +2,13 @@
 
 import struct
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, takewhile
 from weakref import WeakValueDictionary
 
 from deadtime.fieldbus.link import LinkError
-from deadtime.fieldbus.modbus.wire import Wire, is_gateway_fault
+from deadtime.fieldbus.modbus.wire import Request, Wire, is_gateway_fault
 from deadtime.fieldbus.settings import DeviceSettings
 
 READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
@@ -37,8 +39,7 @@ class Failure:
 class Probe:
     """The smallest read of a unit. The batches that use the unit keep it alive."""
 
-    unit: int
-    request: bytes
+    request: Request
 
 
 @dataclass(slots=True)
@@ -65,45 +66,70 @@ class Units:
         self._backoffs.clear()
 
     def use(self, unit: int, table: str, address: int) -> Probe:
-        probe = Probe(unit, struct.pack(">BHH", READ_FUNCTIONS[table], address, 1))
-        return self._probes.setdefault(unit, probe)
+        pdu = struct.pack(">BHH", READ_FUNCTIONS[table], address, 1)
+        # Any reply will do, a refusal too.
+        return self._probes.setdefault(unit, Probe(Request(unit, pdu, b"", 0)))
 
     def revive(self, unit: int) -> None:
         self.silent.pop(unit, None)
 
-    async def ask(
-        self, wire: Wire, unit: int, request: bytes, head: bytes, size: int
-    ) -> bytes | Failure:
-        """The reply, which must start with `head` and be `size` bytes long."""
-        if unit in self.silent:
-            return self.silent[unit]
-        reply = await wire.ask(unit, request, self._timeout)
-        if reply is not None and len(reply) == size and reply.startswith(head):
-            return reply
-        if reason := self._absence(unit, request, reply):
-            failure = self.silent[unit] = Failure(reason)
-            self._require_one_alive()
-            return failure
-        if reply and len(reply) == 2 and reply[0] == request[0] | 0x80:
+    async def ask(self, wire: Wire, requests: Sequence[Request]) -> list[bytes | Failure]:
+        """For each request its good reply, or why there is none."""
+        results: list[bytes | Failure] = []
+        while len(results) < len(requests):
+            if failure := self.silent.get(requests[len(results)].unit):
+                results.append(failure)
+                continue
+            rest = (requests[k] for k in range(len(results) + 1, len(requests)))
+            series = chain([requests[len(results)]], takewhile(self._is_for_live_unit, rest))
+            replies, unanswered = await wire.ask(series, self._timeout)
+            results += replies
+            if unanswered:
+                results.append(self._no_reply(requests[len(results)]))
+            elif not (request := requests[len(results) - 1]).is_answered_by(replies[-1]):
+                results[-1] = self._bad_reply(wire, request, replies[-1])
+        return results
+
+    def _is_for_live_unit(self, request: Request) -> bool:
+        return request.unit not in self.silent
+
+    def _no_reply(self, request: Request) -> Failure:
+        asked = f"{_REQUESTS[request.pdu[0]]}:{int.from_bytes(request.pdu[1:3])}"
+        return self._set_aside(
+            request.unit,
+            f"unit {request.unit} gave no valid reply in {self._timeout:g} s to {asked}; "
+            "check unit_id, the address and the wiring, or raise timeout",
+        )
+
+    def _bad_reply(self, wire: Wire, request: Request, reply: bytes) -> Failure:
+        if is_gateway_fault(reply):
+            return self._set_aside(request.unit, f"unit {request.unit}: {_EXCEPTIONS[reply[1]]}")
+        if len(reply) == 2 and reply[0] == request.pdu[0] | 0x80:
             meaning = _EXCEPTIONS.get(reply[1], "see the device's manual")
             return Failure(f"Modbus exception {reply[1]}: {meaning}", reply[1] not in (5, 6))
         wire.keep_quiet()
         return Failure("the reply does not match the request; check the line, or any gateway")
 
+    def _set_aside(self, unit: int, reason: str) -> Failure:
+        failure = self.silent[unit] = Failure(reason)
+        self._require_one_alive()
+        return failure
+
     async def probe(self, wire: Wire, probes: list[Probe]) -> None:
         """Ask the silent units whether they are back: at once, then ever less often."""
         for probe in probes:
-            if probe.unit not in self.silent or not self._due(probe.unit):
+            unit = probe.request.unit
+            if unit not in self.silent or not self._due(unit):
                 continue
             # The other units wait meanwhile. On TCP a reply still counts when they have gone on.
             others = self._any_alive()
             brief = others and not wire.rtu and wire.round_trip
             patience = min(self._timeout, 0.01 + 3 * wire.round_trip) if brief else self._timeout
-            reply = await wire.ask(probe.unit, probe.request, patience)
-            if not self._absence(probe.unit, probe.request, reply):
+            replies, unanswered = await wire.ask(iter([probe.request]), patience)
+            if not (unanswered or is_gateway_fault(replies[0])):
                 # That may have been the reply it owed, with the probe's own still to come.
                 wire.keep_quiet()
-                self.revive(probe.unit)
+                self.revive(unit)
             elif others:
                 break
         self._require_one_alive()
@@ -118,17 +144,6 @@ class Units:
         backoff.wait = min(self._longest_wait, max(2 * backoff.wait, self._first_wait))
         backoff.retry_at = now + backoff.wait
         return True
-
-    def _absence(self, unit: int, request: bytes, reply: bytes | None) -> str | None:
-        if reply is None:
-            asked = f"{_REQUESTS[request[0]]}:{int.from_bytes(request[1:3])}"
-            return (
-                f"unit {unit} gave no valid reply in {self._timeout:g} s to {asked}; "
-                "check unit_id, the address and the wiring, or raise timeout"
-            )
-        if is_gateway_fault(reply):
-            return f"unit {unit}: {_EXCEPTIONS[reply[1]]}"
-        return None
 
     def _any_alive(self) -> bool:
         return any(unit not in self.silent for unit in self._probes)

@@ -11,7 +11,7 @@ from deadtime.fieldbus.codec import Encoder, Layout
 from deadtime.fieldbus.link import SEARCHING, Unconfirmed
 from deadtime.fieldbus.modbus.reader import in_address_order
 from deadtime.fieldbus.modbus.units import Failure, Units
-from deadtime.fieldbus.modbus.wire import Wire
+from deadtime.fieldbus.modbus.wire import Request, Wire
 from deadtime.fieldbus.settings import DeviceSettings
 from deadtime.fieldbus.tags import ModbusTag
 
@@ -76,9 +76,10 @@ class Writer:
         raw[skipped] = 0
         self._layout.pack(raw, self._image)
         image = bytes(self._image)
-        for run in runs:
-            request = run.head + _payload(run.function, image[run.place])
-            reply = await self._units.ask(self._wire, run.unit, request, request[:5], 5)
+        pdus = (run.head + _payload(run.function, image[run.place]) for run in runs)
+        # A good reply echoes the function, the address, and the count or the one value.
+        requests = [Request(run.unit, pdu, pdu[:5], 5) for run, pdu in zip(runs, pdus, strict=True)]
+        for run, reply in zip(runs, await self._units.ask(self._wire, requests), strict=True):
             if isinstance(reply, Failure):
                 failed.update(dict.fromkeys(run.members, self._blame(run, reply)))
             elif self._culprits and run.members[0] in self._culprits:

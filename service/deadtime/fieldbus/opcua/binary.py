@@ -117,6 +117,9 @@ def read_results(reply: bytes, count: int, offset: int = 0) -> list[Result]:
                     start += 4
                 at = stop = start + numeric.size * (1 if length is None else length)
             else:
+                # asyncua would build a list of two billion nulls from one damaged byte.
+                if kind & _ARRAY and _int32.unpack_from(reply, at + 1)[0] > len(reply):
+                    raise ValueError("an array is longer than the reply")
                 rest = Buffer(reply, at)
                 other, at = variant_from_binary(rest).Value, rest.cur_pos
                 kind &= 0x3F

@@ -14,6 +14,8 @@ from deadtime.fieldbus.tags import parse_node
 
 _STRUCT_CODES = dict(zip(binary.NUMERIC, "?bBhHiIqQfd", strict=True))
 _SHOWN_ELEMENTS = 3
+# Server, Aliases and Locations.
+_STANDARD_FOLDERS = (ua.Int32(2253), ua.Int32(23470), ua.Int32(31915))
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Entry:
 
 
 async def walk(session: Session, start: str | None, depth: int) -> AsyncGenerator[Entry, None]:
-    """The objects and variables below `start`, depth first, less the server's own diagnostics."""
+    """The objects and variables below `start`, depth first, less the standard folders."""
     try:
         root = session.node_id(*parse_node(start or f"i={ua.ObjectIds.ObjectsFolder}"))
     except ValueError as error:
@@ -35,7 +37,7 @@ async def walk(session: Session, start: str | None, depth: int) -> AsyncGenerato
     if root is not None:
         item = binary.read_item(nodes.encoded(root), ua.AttributeIds.NodeClass)
         if binary.is_good((await session.read_items([item]))[1][0].status):
-            seen = {nodes.encoded(root), nodes.encoded(ua.NodeId(ua.Int32(ua.ObjectIds.Server)))}
+            seen = {nodes.encoded(node) for node in (root, *map(ua.NodeId, _STANDARD_FOLDERS))}
             async for entry in _below(session, root, 0, depth, seen):
                 yield entry
             return

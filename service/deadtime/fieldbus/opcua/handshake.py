@@ -60,9 +60,10 @@ def _explained(settings: DeviceSettings, certificate: object = None) -> Iterator
         remedy = _REMEDIES.get(name, "see the server's log").format(certificate=certificate)
         raise LinkError(f"{settings.url} refused the connection: {name}; {remedy}") from None
     except Exception as error:  # asyncua raises many kinds on a reply that it cannot parse
-        if certificate and isinstance(error, ConnectionError) and not error.errno:
+        # It has just answered without security. Servers turn a stranger away in many ways.
+        if certificate and not isinstance(error, TimeoutError | ConnectionRefusedError):
             remedy = _TRUST_US.format(certificate=certificate)
-            raise LinkError(f"{settings.url} closed the secure connection; {remedy}") from None
+            raise LinkError(f"{settings.url} refused a secure connection; {remedy}") from None
         raise not_connected(settings, error) from None
 
 
