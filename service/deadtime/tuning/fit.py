@@ -5,17 +5,24 @@ left over from before it, and a step load. The simplest that fits is judged, the
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from deadtime.control.model import Floats, Model, Transfer
+from deadtime.errors import TuningError
+from deadtime.tuning.fit_forms import Quirk
 from deadtime.tuning.fit_reduce import crossover, reduce
-from deadtime.tuning.fit_samples import Samples, clean, condense
+from deadtime.tuning.fit_samples import Samples, busiest, clean, condense, count_moves
 from deadtime.tuning.fit_search import search
-from deadtime.tuning.fit_solve import Candidate, rank
-from deadtime.tuning.fit_trust import Trust, judge
+from deadtime.tuning.fit_solve import Candidate, rank, refine
+from deadtime.tuning.fit_trust import Trust, check_cause, judge
 from deadtime.tuning.record import Record
+
+MAX_SAMPLES = 1_800
+# A plant with a crossover above this, in radians per sample, is fitted again on more samples.
+_TOO_COARSE = 0.15
+_POLISH_SAMPLES = 12_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +41,64 @@ class Fit:
 
 def fit(record: Record, kaya_lags: int | None = None) -> Fit:
     """Raises TuningError. `kaya_lags` asks for at most that many real lags and no zero."""
-    record = clean(record)
-    samples = condense(record)
-    ranked = rank(search(samples))
+    whole = clean(record)
+    window = slice(0, whole.pv.size)
+    found: Fit | None = None
+    # A long record is averaged down, which hides a quick plant; a part of it then shows more.
+    while True:
+        length = window.stop - window.start
+        part = Record(whole.scan, whole.pv[window], whole.mv[window])
+        moves, closer = count_moves(part.mv), False
+        try:
+            samples = condense(clean(part) if length < whole.pv.size else whole, MAX_SAMPLES)
+            ranked = rank(samples, search(samples))
+            closer = length > MAX_SAMPLES and _too_quick(ranked[0][1], samples, moves)
+            found = _placed(_conclude(part, samples, ranked, kaya_lags), window, whole)
+        except TuningError:
+            closer = closer or (not found and length > MAX_SAMPLES and moves > 60)
+            if not (closer or found):
+                raise
+        if found and not closer:
+            return found
+        window = busiest(whole, max(length // 6, MAX_SAMPLES))
+
+
+def _too_quick(best: Candidate, samples: Samples, moves: float) -> bool:
+    """Whether a sixth of the record would still hold the plant's whole response many times."""
+    time = best.shape[0] + sum(-1 / pole.real for pole in best.form.poles(best.shape))
+    return time < samples.u.size / 150 and (moves > 20 or not best.form.integrating)
+
+
+def _placed(found: Fit, window: slice, whole: Record) -> Fit:
+    if found.fitted.size == whole.pv.size:
+        return found
+    fitted = np.full(whole.pv.size, np.nan)
+    fitted[window] = found.fitted
+    note = (
+        f"the record is long, so the model is of its busiest part, from "
+        f"{window.start * whole.scan:.6g} s to {window.stop * whole.scan:.6g} s"
+    )
+    return replace(found, fitted=fitted, warnings=(*found.warnings, note))
+
+
+def _conclude(
+    record: Record, samples: Samples, ranked: list[tuple[float, Candidate]], kaya_lags: int | None
+) -> Fit:
+    leader = ranked[0][1]
+    promising = leader.misfit < 0.5 * samples.y.size
+    if promising and samples.period > record.scan and crossover(leader.plant) > _TOO_COARSE:
+        coarse, samples = samples, condense(record, _POLISH_SAMPLES)
+        factor = coarse.period / samples.period
+        leaders = [c for behind, c in ranked[:4] if behind < 2]
+        ranked = rank(
+            samples, [refine(samples, c.form, c.form.stretched(c.shape, factor)) for c in leaders]
+        )
     trust = judge(samples, ranked)
     best = ranked[0][1]
-    plant = best.form.transfer(best.shape, best.gains)
+    check_cause(record, best.plant)
+    plant = best.plant
     model = reduce(plant, kaya_lags)
+    liveliest = best.form.transfer(best.shape, best.gains, lean=1.0)
 
     curve = best.gains @ best.form.columns(best.shape, samples.u)
     times = np.arange(record.pv.size) * record.scan / samples.period
@@ -54,9 +112,9 @@ def fit(record: Record, kaya_lags: int | None = None) -> Fit:
             "rms_error": math.sqrt(np.nanmean((record.pv - fitted) ** 2)),
             "misfit": trust.misfit,
         },
-        uncertainty=_uncertainty(samples, plant, model, trust),
+        uncertainty=_uncertainty(samples, plant, liveliest, model, trust),
         warnings=_warnings(samples, best, trust),
-        plausible=tuple(_plant_in_units(p, samples) for p in (plant, *trust.rivals[:3])),
+        plausible=tuple(_plant_in_units(p, samples) for p in (liveliest, *trust.rivals[:3])),
     )
 
 
@@ -69,7 +127,9 @@ def _origin(samples: Samples, best: Candidate, first_pv: float) -> tuple[float, 
     return first_pv, samples.mv_zero - samples.mv_unit * imbalance
 
 
-def _uncertainty(samples: Samples, plant: Transfer, model: Model, trust: Trust) -> dict[str, float]:
+def _uncertainty(
+    samples: Samples, plant: Transfer, liveliest: Transfer, model: Model, trust: Trust
+) -> dict[str, float]:
     """About two standard errors. `gain`, `lags` and `response` are relative; `dead_time` is s."""
 
     def scatter(values: list[float], rivals: list[float]) -> float:
@@ -88,27 +148,42 @@ def _uncertainty(samples: Samples, plant: Transfer, model: Model, trust: Trust) 
         for of in (inverse_gain, lags, lambda other: other.delay)
     )
     omega = crossover(plant) * np.geomspace(0.1, 0.8, 12)
-    reduction = float(np.abs(model.transfer().at(omega) / plant.at(omega) - 1).max())
+    reduction = float(np.abs(model.transfer().at(omega) / liveliest.at(omega) - 1).max())
     return {
         "gain": gain / abs(inverse_gain(plant)),
         "lags": lag / lags(plant) if model.time_constants else 0.0,
         "dead_time": delay * samples.period,
-        "response": min(math.hypot(trust.error(plant, omega), reduction, trust.misfit), 1.0),
+        "response": min(math.hypot(trust.error(plant, omega, 1.0), reduction, trust.misfit), 1.0),
     }
 
 
 def _warnings(samples: Samples, best: Candidate, trust: Trust) -> tuple[str, ...]:
     found = []
-    if best.form.load:
-        found.append(
-            f"the fit had to allow for a change of load about {best.shape[-1] * samples.period:.3g}"
-            " s into the record; if there was none, the valve sticks or the plant is not linear"
-        )
+    faint = best.form.quirk is Quirk.WAVE and math.hypot(*best.gains[-2:]) < 0.05
+    if best.form.quirk and not faint:
+        found.append(_describe_quirk(samples, best.form.quirk, float(best.shape[-1])))
     if trust.misfit > 0.1:
-        found.append(
-            "the fit is rough: the plant was disturbed, or does not answer alike in both directions"
-        )
+        found.append("the fit is rough: the plant was disturbed, or is not linear")
     return tuple(found)
+
+
+def _describe_quirk(samples: Samples, quirk: Quirk, amount: float) -> str:
+    match quirk:
+        case Quirk.INPUT_LOAD | Quirk.OUTPUT_LOAD:
+            when = amount * samples.period
+            return f"the load seems to have changed after {when:.4g} s; the fit allows for it"
+        case Quirk.WAVE:
+            period = math.tau * math.exp(-amount) * samples.period
+            return f"a load seems to swing with a period of {period:.3g} s; see reject_period"
+        case Quirk.PLAY:
+            lost = amount * samples.mv_unit
+            return f"the valve seems to lose {lost:.2g} of the MV at each reversal; check it"
+        case Quirk.UNEVEN_LAG | Quirk.UNEVEN_GAIN:
+            how = "fast" if quirk is Quirk.UNEVEN_LAG else "strongly"
+            return (
+                f"the plant answers {math.exp(abs(amount)):.1f} times as {how} one way as the "
+                "other; the model leans to the livelier side"
+            )
 
 
 def _model_in_units(model: Model, samples: Samples) -> Model:

@@ -1,13 +1,13 @@
 """The forms of model that the fit tries, and their exact response to a held input.
 
 Time is in samples. A form has a few shape parameters, which need a search: the dead time, the
-logarithms of its lags and damping, and the time of a load. The rest enters linearly.
+logarithms of its lags and damping, and one number for its quirk. The rest enters linearly.
 """
 
 import cmath
 import math
 from dataclasses import dataclass
-from typing import Literal
+from enum import Enum, auto
 
 import numpy as np
 from scipy.signal import lfilter
@@ -18,6 +18,17 @@ _SHORTEST_LAG = 0.02
 _DAMPING = (0.03, 300.0)
 
 
+class Quirk(Enum):
+    """Something beside a linear plant. Each has one shape parameter."""
+
+    INPUT_LOAD = auto()  # the time of its step
+    OUTPUT_LOAD = auto()  # the same
+    WAVE = auto()  # a swinging load: the logarithm of its frequency
+    PLAY = auto()  # the travel that the valve loses at each reversal
+    UNEVEN_LAG = auto()  # the logarithm of the main lag after a fall of the MV over that on a rise
+    UNEVEN_GAIN = auto()  # the logarithm of the gain below the first MV over that above it
+
+
 @dataclass(frozen=True)
 class Form:
     integrating: bool
@@ -26,21 +37,47 @@ class Form:
     zero: bool = False
     drift: bool = False
     settling: bool = False
-    load: Literal["input", "output"] | None = None
+    quirk: Quirk | None = None
 
     @property
     def order(self) -> int:
         return self.lags + self.integrating
 
-    def bounds(self, samples: int) -> tuple[Floats, Floats]:
-        lag = (math.log(_SHORTEST_LAG), math.log(100.0 * samples))
-        limits = [(0.0, 0.9 * samples), *[lag] * self.lags]
+    @property
+    def possible(self) -> bool:
+        """An uneven lag is simulated only for the plainest plants."""
+        plain = not (self.integrating or self.zero or self.lags > 2)
+        return plain or self.quirk is not Quirk.UNEVEN_LAG
+
+    def limits(self, samples: int) -> Floats:
+        """Three rows: each shape parameter's lowest and highest value, and a bold step for it."""
+        lag = (math.log(_SHORTEST_LAG), math.log(100.0 * samples), 0.5)
+        limits = [(0.0, 0.9 * samples, 0.01 * samples), *[lag] * self.lags]
         if self.lags >= 2:
-            limits[2] = (math.log(_DAMPING[0]), math.log(_DAMPING[1]))
-        if self.load:
-            limits.append((0.0, samples - 2.0))
-        low, high = np.array(limits).T
-        return low, high
+            least = 1.0 if self.quirk is Quirk.UNEVEN_LAG else _DAMPING[0]
+            limits[2] = (math.log(least), math.log(_DAMPING[1]), 0.5)
+        match self.quirk:
+            case Quirk.INPUT_LOAD | Quirk.OUTPUT_LOAD:
+                limits.append((0.0, samples - 2.0, 0.02 * samples))
+            case Quirk.WAVE:
+                limits.append((math.log(3 / samples), 0.0, 0.05))
+            case Quirk.PLAY:
+                limits.append((0.0, 2.0, 0.3))
+            case Quirk.UNEVEN_LAG | Quirk.UNEVEN_GAIN:
+                limits.append((-2.3, 2.3, 0.3))
+        return np.array(limits).T
+
+    def stretched(self, shape: Floats, factor: float) -> list[float]:
+        """The same plant, when there are `factor` times as many samples."""
+        values: list[float] = shape.tolist()
+        values[0] *= factor
+        for place in {1, 3} & set(range(1, 1 + self.lags)):
+            values[place] += math.log(factor)
+        if self.quirk in (Quirk.INPUT_LOAD, Quirk.OUTPUT_LOAD):
+            values[-1] *= factor
+        elif self.quirk is Quirk.WAVE:
+            values[-1] -= math.log(factor)
+        return values
 
     def poles(self, shape: Floats) -> list[complex]:
         """All distinct, as partial fractions need: equal ones are moved a little apart."""
@@ -56,11 +93,16 @@ class Form:
             poles.append(-(1.001 if near else 1.0) / lag)
         return poles
 
-    def transfer(self, shape: Floats, gains: Floats) -> Transfer:
+    def transfer(self, shape: Floats, gains: Floats, lean: float = 0.5) -> Transfer:
+        """For an uneven plant, `lean` goes from its tame side at -1 to its lively side at 1."""
+        poles, num = self.poles(shape), gains[1::-1] if self.zero else gains[:1]
+        if self.quirk is Quirk.UNEVEN_LAG:
+            poles[0] *= math.exp(lean * abs(shape[-1]) / 2)
+        elif self.quirk is Quirk.UNEVEN_GAIN:
+            num = num * math.exp(lean * abs(shape[-1]) / 2)
         den = np.ones(1, complex)
-        for pole in self.poles(shape):
+        for pole in poles:
             den = np.convolve(den, [-1 / pole, 1])
-        num = gains[1::-1] if self.zero else gains[:1]
         return Transfer(
             tuple(num.tolist()), (*den.real.tolist(), *[0.0] * self.integrating), float(shape[0])
         )
@@ -68,18 +110,26 @@ class Form:
     def columns(self, shape: Floats, u: Floats) -> Floats:
         """The signals whose weighted sum is the PV, one to a row. The MV's come first."""
         time = np.arange(float(u.size))
-        poles = self.poles(shape)
-        response, slope = respond(poles, self.integrating, float(shape[0]), u)
-        rows = [response, slope] if self.zero else [response]
+        poles, delay, amount = self.poles(shape), float(shape[0]), float(shape[-1])
+        if self.quirk is Quirk.PLAY:
+            u = _through_play(u, amount)
+        elif self.quirk is Quirk.UNEVEN_GAIN:
+            u = u * np.exp(np.where(u < 0, amount, -amount) / 2)
+        if self.quirk is Quirk.UNEVEN_LAG:
+            rows = [_uneven_lag(poles, delay, amount, u)]
+        else:
+            rows = list(respond(poles, self.integrating, delay, u)[: 1 + self.zero])
         rows.append(np.ones(u.size))
         if self.drift:
             rows.append(time)
         if self.settling:
             rows += _free_motions(poles, time)
-        if self.load == "input":
-            rows.append(respond(poles, self.integrating, float(shape[-1]), np.ones(u.size))[0])
-        elif self.load == "output":
-            rows.append(np.clip(time - shape[-1], 0.0, 1.0))
+        if self.quirk is Quirk.INPUT_LOAD:
+            rows.append(respond(poles, self.integrating, amount, np.ones(u.size))[0])
+        elif self.quirk is Quirk.OUTPUT_LOAD:
+            rows.append(np.clip(time - amount, 0.0, 1.0))
+        elif self.quirk is Quirk.WAVE:
+            rows += [np.sin(math.exp(amount) * time), np.cos(math.exp(amount) * time)]
         return np.array(rows)
 
 
@@ -95,12 +145,10 @@ def respond(
     poles: list[complex], integrating: bool, delay: float, u: Floats
 ) -> tuple[Floats, Floats]:
     """The output of a plant with unit gain, and its slope, just before each sample's input."""
-    whole = min(int(delay), u.size - 1)
+    whole = min(math.floor(delay), u.size - 2)
     rest = 1 - (delay - whole)
     output, slope = np.zeros(u.size), np.zeros(u.size)
     held = u[: u.size - whole - 1]
-    if not held.size:
-        return output, slope
     if integrating:
         output[whole + 1 :] = np.cumsum(held) - (1 - rest) * held
         slope[whole + 1 :] = held
@@ -123,10 +171,27 @@ def respond(
     return output, slope
 
 
+def _uneven_lag(poles: list[complex], delay: float, log_ratio: float, u: Floats) -> Floats:
+    """The slowest lag comes last, and has one time constant for each direction."""
+    drives = np.diff(respond(poles[1:], True, delay, u)[0]).tolist()
+    rise, fall = (-math.expm1(poles[0].real * math.exp(k * log_ratio)) for k in (0.5, -0.5))
+    state, states = 0.0, [0.0]
+    for drive in drives:
+        state += (drive - state) * (rise if drive > state else fall)
+        states.append(state)
+    return np.array(states)
+
+
+def _through_play(u: Floats, play: float) -> Floats:
+    changes = np.flatnonzero(np.diff(u, prepend=math.nan))
+    valve, positions, half = 0.0, [], play / 2
+    for value in u[changes].tolist():
+        valve = min(max(valve, value - half), value + half)
+        positions.append(valve)
+    return np.repeat(positions, np.diff(changes, append=u.size))
+
+
 def _free_motions(poles: list[complex], time: Floats) -> list[Floats]:
-    """How the plant may still be moving from before the record: its two slowest modes."""
-    slowest = sorted(poles, key=lambda pole: -pole.real)[:2]
-    if slowest and slowest[0].imag:
-        wave = np.exp(slowest[0] * time)
-        return [wave.real, wave.imag]
-    return [np.exp(pole.real * time) for pole in slowest]
+    """How the plant may still be moving from before the record: each of its modes."""
+    motions = [np.exp((pole if pole.imag else pole.real) * time) for pole in poles]
+    return [m.imag if pole.imag < 0 else m.real for pole, m in zip(poles, motions, strict=True)]

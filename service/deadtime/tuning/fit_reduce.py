@@ -37,10 +37,13 @@ def reduce(plant: Transfer, kaya_lags: int | None) -> Model:
     integrating = plant.den[-1] == 0
     poles = np.roots(plant.den[:-1] if integrating else plant.den)
     lags = sorted((1 / np.abs(poles)).tolist(), reverse=True)
+    # A lag far below one sample is no more than dead time.
+    while len(lags) > 1 - integrating and lags[-1] < 0.1:
+        lags.pop()
     lead = plant.num[0] / plant.num[1] if len(plant.num) > 1 else 0.0
     kaya = kaya_lags is not None and not integrating
     most = min(len(lags), kaya_lags if kaya and kaya_lags else 2)
-    if len(lags) == most and not lead and not poles.imag.any():
+    if poles.size == most and not lead and not poles.imag.any():
         return _model(plant, _Class(most), [plant.delay, *lags], 1.0)
 
     top = crossover(plant)

@@ -1,5 +1,6 @@
 """A record made ready for fitting: spikes out, few enough samples, and free of units."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,8 @@ from deadtime.control.model import Floats
 from deadtime.errors import TuningError
 from deadtime.tuning.record import Record, resolution, white_noise
 
-MAX_SAMPLES = 2_400
 _MIN_READINGS = 20
+_BUSY = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,10 @@ class Samples:
     seen: NDArray[np.intp]
     noise: float
     """The white part of the noise on `y`."""
+    rounding: float
+    """The rms error of a coarse sensor, where there is too little noise to dither it."""
+    moves: float
+    """The MV's travel, in units of its whole range."""
     period: float
     """Seconds from one sample to the next."""
     pv_unit: float
@@ -62,7 +67,23 @@ def clean(record: Record) -> Record:
     return Record(record.scan, pv, mv)
 
 
-def condense(record: Record, limit: int = MAX_SAMPLES) -> Samples:
+def count_moves(mv: Floats) -> float:
+    return float(np.abs(np.diff(mv)).sum() / np.ptp(mv)) if mv.size and np.ptp(mv) else 0.0
+
+
+def busiest(record: Record, length: int) -> slice:
+    """The stretch of a clean record in which the MV travels most, among those with readings."""
+    hop = max(length // 6, 1)
+    hops = record.mv.size // hop
+    # Squares, so that real moves count for more than a controller's jitter.
+    travel = (np.diff(record.mv, prepend=record.mv[0]) ** 2 * np.isfinite(record.pv))[: hops * hop]
+    # The first and the last sixth do not count: a move needs time before it and after it.
+    first = int(np.convolve(travel.reshape(hops, hop).sum(axis=1), np.ones(4), "valid").argmax())
+    start = min(max((first - 1) * hop, 0), record.mv.size - length)
+    return slice(start, start + length)
+
+
+def condense(record: Record, limit: int) -> Samples:
     """Average a clean record over blocks, so that at most `limit` samples are left."""
     block = -(-record.pv.size // limit)
     # An odd block has a middle reading, so its average PV belongs to the instant of a sample.
@@ -73,15 +94,24 @@ def condense(record: Record, limit: int = MAX_SAMPLES) -> Samples:
     blocks = pv.reshape(count, block)
     readings = np.isfinite(blocks).sum(axis=1)
     seen = np.flatnonzero(readings >= max(np.median(readings[readings > 0]) / 2, 1))
+    moves = count_moves(mv)
+    if moves > _BUSY and count_moves(mv[: count // 12]) > 2.5:
+        # The MV was moving before the record too, and the first readings answer those moves.
+        seen = seen[min(np.searchsorted(seen, count // 12), seen.size // 4) :]
     y = np.nansum(blocks[seen], axis=1) / readings[seen]
     pv_zero, pv_unit = float(y.mean()), float(y.std()) or 1.0
     mv_zero, mv_unit = float(record.mv[0]), float(mv.std()) or 1.0
     y = (y - pv_zero) / pv_unit
+    step = resolution(record.pv)
+    dither = white_noise(record.pv) / (step or 1.0)
+    rounding = min(step, pv_unit) / 12**0.5 * math.exp(-((dither / 0.3) ** 2))
     return Samples(
         u=(mv - mv_zero) / mv_unit,
         y=y,
         seen=seen,
         noise=white_noise(y),
+        rounding=rounding / pv_unit,
+        moves=moves,
         period=record.scan * block,
         pv_unit=pv_unit,
         pv_zero=pv_zero,

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import fft
 
 from deadtime.control.model import Floats
-from deadtime.tuning.fit_forms import Form, lag_shape, respond
+from deadtime.tuning.fit_forms import Form, Quirk, lag_shape, respond
 from deadtime.tuning.fit_samples import Samples
-from deadtime.tuning.fit_solve import Candidate, rank, refine, sensitivities
+from deadtime.tuning.fit_solve import Candidate, long_run_variance, rank, refine, sensitivities
 
 Starts = list[tuple[Form, list[float]]]
 
@@ -24,23 +24,43 @@ def search(samples: Samples) -> list[Candidate]:
     for vary in (_other_starts, _richer_plants, _richer_plants, _other_starts):
         _extend(samples, found, vary)
     plain = len(found)
-    _extend(samples, found, _with_load)
-    if rank(found)[0][1] in found[plain:]:
-        # The load had bent every earlier fit, so the choice of form must be made again.
-        for vary in (_simpler_plants, _other_starts, _richer_plants):
-            _extend(samples, found, vary)
+    leader = rank(samples, found)[0][1]
+    ragged = long_run_variance(samples, leader.residual) > 2 * samples.noise**2
+    # After a single step or pulse, a quirk could pass for the plant and the plant for a quirk.
+    if samples.moves > 2.2 and (ragged or _elaborate(leader)):
+        _extend(samples, found, _with_quirk)
+    if any(behind < 2 and c in found[plain:] for behind, c in rank(samples, found)):
+        # The quirk had bent every earlier fit, so the choice of form must be made again.
+        for vary in (_simpler_plants, _other_starts, _richer_plants, _other_starts):
+            _extend(samples, found, vary, leaders_only=True)
     return found
 
 
+def _elaborate(candidate: Candidate) -> bool:
+    form = candidate.form
+    return form.drift or form.settling or form.zero
+
+
 def _extend(
-    samples: Samples, found: list[Candidate], vary: Callable[[Samples, Candidate], Starts]
+    samples: Samples,
+    found: list[Candidate],
+    vary: Callable[[Samples, Candidate], Starts],
+    leaders_only: bool = False,
 ) -> None:
     """Vary the two leaders, and the best of each class with two poles and with more."""
-    ranked = [candidate for _, candidate in rank(found)]
+    ranked = [candidate for _, candidate in rank(samples, found)]
     kinds = {(c.form.integrating, c.form.order > 2): c for c in ranked[::-1] if c.form.order > 1}
+    if leaders_only:
+        parents = [candidate for candidate in ranked if candidate.form.quirk][:2]
+    elif vary is _with_quirk:
+        # The leader may be elaborate only to mimic the quirk, so a plain form gets its chance too.
+        plain = (c for c in ranked if not _elaborate(c) and c.form.order < 3)
+        parents = [ranked[0], *{c.form.integrating: c for c in list(plain)[::-1]}.values()]
+    else:
+        parents = [*ranked[:2], *kinds.values()]
     tried = {candidate.form for candidate in found}
-    for parent in dict.fromkeys([*ranked[:2], *kinds.values()]):
-        fresh = [(form, start) for form, start in vary(samples, parent) if form not in tried]
+    for parent in dict.fromkeys(parents):
+        fresh = [(f, start) for f, start in vary(samples, parent) if f.possible and f not in tried]
         tried.update(form for form, _ in fresh)
         found += [refine(samples, form, start) for form, start in fresh]
 
@@ -74,25 +94,42 @@ def _richer_plants(samples: Samples, parent: Candidate) -> Starts:
 
 
 def _simpler_plants(samples: Samples, parent: Candidate) -> Starts:
-    """The starts of the grid, on the record less the parent's load."""
+    """The starts of the grid, on the record less what the parent puts down to its quirk."""
     form = parent.form
-    load = parent.gains[-1] * form.columns(parent.shape, samples.u)[-1, samples.seen]
+    linear = replace(form, quirk=None).columns(parent.shape[:-1], samples.u)[:, samples.seen]
+    cleaned = replace(samples, y=parent.residual + parent.gains[: len(linear)] @ linear)
     return [
-        (replace(simple, load=form.load, drift=form.drift), [*start, parent.shape[-1]])
-        for simple, start in (_grid(replace(samples, y=samples.y - load)) if form.load else [])
+        (replace(simple, quirk=form.quirk, drift=form.drift), [*start, parent.shape[-1]])
+        for simple, start in _grid(cleaned)
     ]
 
 
-def _with_load(samples: Samples, parent: Candidate) -> Starts:
-    """A step load at the input or the output, at the time where it would explain the most."""
+def _with_quirk(samples: Samples, parent: Candidate) -> Starts:
+    """Each quirk at the setting where, to first order, it would explain the most."""
     form, count = parent.form, samples.u.size
     known = np.linalg.qr(sensitivities(samples, parent).T)[0].T
     step = respond(form.poles(parent.shape), form.integrating, 0.0, np.ones(count))[0]
-    loads = {replace(form, load="input"): step, replace(form, load="output"): np.ones(count)}
     matcher = _Matcher(samples, parent.residual, known)
+    guesses = {
+        Quirk.INPUT_LOAD: matcher.best_delay(step, count - 3),
+        Quirk.OUTPUT_LOAD: matcher.best_delay(np.ones(count), count - 3),
+        Quirk.WAVE: matcher.best_wave(),
+    }
+    for quirk in (Quirk.PLAY, Quirk.UNEVEN_LAG, Quirk.UNEVEN_GAIN):
+        if (bent := replace(form, quirk=quirk)).possible:
+            shape = np.maximum([*parent.shape, 0.1], bent.limits(count)[0])
+            change = parent.gains @ (
+                bent.columns(shape, samples.u) - bent.columns(np.append(shape[:-1], 0.0), samples.u)
+            )
+            explained, weight = matcher.weight(change)
+            if weight > 0 or quirk is not Quirk.PLAY:
+                guesses[quirk] = (explained, float(np.clip(0.1 * weight, -1, 1)))
+    worthwhile = 3 * long_run_variance(samples, parent.residual)
+    best = sorted(guesses, key=lambda quirk: -guesses[quirk][0])[:3]
     return [
-        (loaded, [*parent.shape, matcher.best_delay(effect, count - 3)[1]])
-        for loaded, effect in loads.items()
+        (replace(form, quirk=quirk), [*parent.shape, guesses[quirk][1]])
+        for quirk in best
+        if guesses[quirk][0] > min(worthwhile, 0.15 * parent.misfit)
     ]
 
 
@@ -121,19 +158,37 @@ def _grid(samples: Samples) -> Starts:
 
 
 class _Matcher:
-    """Regresses a target on a signal at every whole delay at once, beside orthonormal rows."""
+    """Regresses a target on one more signal, beside orthonormal rows that are already known.
+
+    Each method gives the target's sum of squares that the signal explains, then its answer.
+    """
 
     def __init__(self, samples: Samples, target: Floats, known: Floats) -> None:
-        self._length = fft.next_fast_len(2 * samples.u.size, real=True)
-        rows = np.zeros((len(known) + 2, samples.u.size))
-        rows[:, samples.seen] = [np.ones(target.size), target - known.T @ (known @ target), *known]
-        self._spectra = fft.rfft(rows, self._length)
+        self._count = samples.u.size
+        self._length = fft.next_fast_len(2 * self._count, real=True)
+        self._rows = np.zeros((len(known) + 2, self._count))
+        target = target - known.T @ (known @ target)
+        self._rows[:, samples.seen] = [np.ones(target.size), target, *known]
+        self._spectra = fft.rfft(self._rows, self._length)
+
+    def weight(self, signal: Floats) -> tuple[float, float]:
+        shared = self._rows[1:] @ signal
+        spare = float(self._rows[0] @ signal**2 - shared[1:] @ shared[1:]) + 1e-12
+        return float(shared[0]) ** 2 / spare, float(shared[0]) / spare
 
     def best_delay(self, signal: Floats, delays: int) -> tuple[float, float]:
-        """The most of the target's sum of squares that the signal explains, and at what delay."""
+        """Tries every whole delay at once."""
         length, spectra = self._length, self._spectra
         energy = fft.irfft(spectra[0] * fft.rfft(signal**2, length).conj(), length)[:delays]
         shared = fft.irfft(spectra[1:] * fft.rfft(signal, length).conj(), length)[:, :delays]
         spare = np.maximum(energy - np.sum(shared[1:] ** 2, axis=0), 1e-9 * energy[0] + 1e-100)
         explained = shared[0] ** 2 / spare
         return float(explained.max()), float(explained.argmax())
+
+    def best_wave(self) -> tuple[float, float]:
+        """Tries every frequency at once, and answers with the logarithm of the best."""
+        length = 4 * self._length
+        power = np.abs(fft.rfft(self._rows[1:], length)[:, 4 : length // 7]) ** 2
+        readings = self._rows[0].sum()
+        explained = 2 * power[0] / np.maximum(readings - power[1:].sum(axis=0), 0.05 * readings)
+        return float(explained.max()), math.log(math.tau * (4 + explained.argmax()) / length)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from deadtime.control.model import Floats
+from deadtime.control.model import Floats, Transfer
 from deadtime.tuning.fit_forms import Form
 from deadtime.tuning.fit_samples import Samples
 
 # What one more parameter must save, in units of the residual's long-run variance.
 _PRICE = 10.0
 # Misfit below this share of the PV's motion is not worth a parameter, even with no noise.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1.5e-3
 NUDGE = 1e-4
 
 
@@ -32,9 +32,17 @@ class Candidate:
 
     @property
     def size(self) -> float:
-        """The parameters it spends. A zero or a load can mimic much, so they cost more."""
-        form = self.form
-        return self.shape.size + self.gains.size + 0.5 * form.zero + 1.0 * bool(form.load)
+        """The parameters it spends, and more for what is rare in plants but can mimic much."""
+        size = self.shape.size + self.gains.size + 0.7 * bool(self.form.quirk)
+        if not self.form.zero:
+            return size
+        # A lead can cancel a pole, and so pass a lag off as an integrator.
+        leads = self.gains[0] * self.gains[1] > 0
+        return size + (0.5 if not leads else 5.0 if self.form.integrating else 2.0)
+
+    @property
+    def plant(self) -> Transfer:
+        return self.form.transfer(self.shape, self.gains)
 
 
 def solve(samples: Samples, form: Form, shape: Floats) -> Candidate:
@@ -47,20 +55,17 @@ def solve(samples: Samples, form: Form, shape: Floats) -> Candidate:
 
 
 def refine(samples: Samples, form: Form, start: Iterable[float]) -> Candidate:
-    low, high = form.bounds(samples.u.size)
+    low, high, unit = form.limits(samples.u.size)
     origin = np.clip(np.array(list(start)), low + 1e-3, high - 1e-3)
     # The search runs on steps from the start, in units in which a step of one is a bold one.
-    unit = np.full(origin.size, 0.5)
-    unit[0] = 0.1 * origin[0] + 0.005 * samples.u.size
-    if form.load:
-        unit[-1] = 0.02 * samples.u.size
+    unit[0] += 0.1 * origin[0]
     found = least_squares(
         lambda step: solve(samples, form, origin + unit * step).residual,
         np.zeros(origin.size),
         bounds=((low - origin) / unit, (high - origin) / unit),
-        ftol=1e-4,
-        xtol=1e-4,
-        max_nfev=20,
+        ftol=5e-4,
+        xtol=1e-3,
+        max_nfev=16,
     )
     return solve(samples, form, origin + unit * found.x)
 
@@ -73,7 +78,7 @@ def sensitivities(samples: Samples, candidate: Candidate) -> Floats:
     return np.vstack([(np.array(nudged) - gains @ columns) / NUDGE, columns])[:, samples.seen]
 
 
-def long_run_variance(residual: Floats) -> float:
+def long_run_variance(samples: Samples, residual: Floats) -> float:
     """The variance of a white noise that would disturb a fit as much as this residual does."""
     largest, block = float(np.mean(residual**2)), 2
     while (count := residual.size // block) >= 12:
@@ -81,11 +86,18 @@ def long_run_variance(residual: Floats) -> float:
         # Less its own sampling error, or white noise would always be overrated.
         largest = max(largest, block * float(np.mean(means**2)) / (1 + math.sqrt(2 / count)))
         block *= 2
-    return largest + _NEGLIGIBLE**2 * residual.size / 12
+    # Rounding by a coarse sensor repeats with every cycle, so it does not average out.
+    return largest + (_NEGLIGIBLE**2 + samples.rounding**2 / 6) * residual.size / 12
 
 
-def rank(candidates: list[Candidate]) -> list[tuple[float, Candidate]]:
+def rank(samples: Samples, candidates: list[Candidate]) -> list[tuple[float, Candidate]]:
     """Best first, each with how far it falls behind, counted in parameters."""
-    price = _PRICE * long_run_variance(min(candidates, key=lambda c: c.misfit).residual)
+    plain = [c for c in candidates if not (c.form.quirk or c.form.zero)] or candidates
+    least, usual = (
+        long_run_variance(samples, min(group, key=lambda c: c.misfit).residual)
+        for group in (candidates, plain)
+    )
+    # The closest fit has soaked up part of any slow upset, so its residual understates it.
+    price = _PRICE * min(usual, 4 * least)
     scored = sorted(((c.misfit / price + c.size, c) for c in candidates), key=lambda pair: pair[0])
     return [(score - scored[0][0], candidate) for score, candidate in scored]

@@ -10,8 +10,10 @@ from deadtime.errors import TuningError
 from deadtime.tuning.fit_reduce import crossover
 from deadtime.tuning.fit_samples import Samples
 from deadtime.tuning.fit_solve import NUDGE, Candidate, long_run_variance, sensitivities
+from deadtime.tuning.record import Record
 
 _LEAST_EVIDENCE = 50.0
+_PLAIN_EFFECT = 3000.0
 _WORST_MISFIT = 0.35
 _WORST_ERROR = 0.35
 # A form that is less than this many parameters behind the best may as well be the true one.
@@ -29,12 +31,12 @@ class Trust:
     rivals: list[Transfer]
     """Plants of other forms that fit about as well."""
 
-    def error(self, plant: Transfer, omega: Floats) -> float:
-        """The largest relative error that is likely at these frequencies."""
+    def error(self, plant: Transfer, omega: Floats, sigmas: float = 2.0) -> float:
+        """The largest relative error at these frequencies: so many sigmas, or a rival's."""
         centre = plant.at(omega)
         variance = sum(np.abs(other.at(omega) / centre - 1) ** 2 for other in self.spread)
         rivals = [np.abs(other.at(omega) / centre - 1).max() for other in self.rivals]
-        return float(max([2 * np.sqrt(variance).max(), *rivals]))
+        return float(max([sigmas * np.sqrt(variance).max(), *rivals]))
 
 
 def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
@@ -47,17 +49,19 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
     others = np.vstack([columns[inputs:], samples.seen / samples.u.size]).T
     others /= np.linalg.norm(others, axis=0) + 1e-100
     effect -= others @ np.linalg.lstsq(others, effect, rcond=1e-9)[0]
-    unexplained = max(best.misfit / samples.y.size - samples.noise**2, 0.0)
+    unexplained = max(best.misfit / samples.y.size - samples.noise**2 - samples.rounding**2, 0.0)
     misfit = math.sqrt(unexplained) / (float(effect.std()) + 1e-100)
 
-    evidence = _evidence(effect + best.residual, best.residual)
-    if evidence < _LEAST_EVIDENCE:
+    evidence = _evidence(effect + best.residual, best.residual, samples.moves)
+    # One step proves little against a random walk, but no walk is fitted down to white noise.
+    plain = effect @ effect > _PLAIN_EFFECT * long_run_variance(samples, best.residual)
+    if evidence < _LEAST_EVIDENCE * (0.25 if plain else 1.0):
         raise TuningError(
             "no_response",
             "the PV's motion cannot be told from noise and drift",
             "check that the MV reaches the plant, or move it further",
         )
-    if misfit > _WORST_MISFIT:
+    if misfit > min(0.06 * (1 + samples.moves), _WORST_MISFIT):
         raise TuningError(
             "poor_fit",
             f"the best model leaves {min(misfit, 9.99):.0%} as much of the PV's motion "
@@ -65,9 +69,9 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
             "test while the load is steady, move the MV further, and check the valve for sticking",
         )
 
-    rivals = [c.form.transfer(c.shape, c.gains) for behind, c in ranked[1:] if behind < _RIVAL]
+    rivals = [c.plant for behind, c in ranked[1:] if behind < _RIVAL]
     trust = Trust(misfit, _spread(samples, best), rivals)
-    plant = form.transfer(best.shape, best.gains)
+    plant = best.plant
     error = trust.error(plant, _seen_band(samples, plant))
     if not error < _WORST_ERROR:
         raise TuningError(
@@ -78,12 +82,27 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
     return trust
 
 
-def _evidence(without: Floats, residual: Floats) -> float:
+def check_cause(record: Record, plant: Transfer) -> None:
+    """Refuse a fit that has found the inverse of a controller, where the PV drives the MV."""
+    prompt = np.abs(plant.at(np.array([0.05, 0.5])))
+    if plant.delay > 1.5 or prompt[1] < 0.5 * prompt[0]:
+        return
+    pv_steps, mv_steps = np.nan_to_num(np.diff(record.pv)), np.diff(record.mv)
+    if abs(pv_steps[1:] @ mv_steps[:-1]) < abs(pv_steps @ mv_steps):
+        raise TuningError(
+            "feedback_only",
+            "the MV moves with the PV and not before it, as under a controller that only fights "
+            "upsets",
+            "use data with set-point changes or moves in manual, sampled faster than the plant",
+        )
+
+
+def _evidence(without: Floats, residual: Floats, moves: float) -> float:
     """Twice the log likelihood ratio of the model to none, when the noise may have any colour.
 
     A random walk or a slow wave fits some model well, but is foretold as well by its own past.
     """
-    block = max(without.size // 150, 1)
+    block = max(int(without.size / min(max(150, 12 * moves), 1500)), 1)
     count, order = without.size // block, min(4, without.size // 15)
 
     def surprise(signal: Floats) -> float:
@@ -105,10 +124,10 @@ def _spread(samples: Samples, best: Candidate) -> list[Transfer]:
     prior = np.zeros(norms.size)
     prior[1 : 1 + form.lags] = 1.0
     information = (rows / norms[:, None]) @ (rows / norms[:, None]).T
-    information /= long_run_variance(best.residual)
+    information /= long_run_variance(samples, best.residual)
     values, vectors = np.linalg.eigh(information + np.diag(np.minimum(prior / norms**2, 1e12)))
     steps = vectors.T / np.sqrt(np.maximum(values, 1e-14 * values[-1]))[:, None] / norms
-    centre = form.transfer(best.shape, best.gains)
+    centre = best.plant
     plants = []
     for step in steps:
         # Linear in the coefficients, which follow the valley where gain and lag trade off.

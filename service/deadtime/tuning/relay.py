@@ -8,8 +8,11 @@ import math
 from collections.abc import Generator, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
 from deadtime.errors import TuningError
 from deadtime.tuning.record import Record
+from deadtime.tuning.relay_repeat import PARTS, inconsistency
 from deadtime.tuning.relay_trace import Trace
 from deadtime.tuning.relay_watch import Answer, Baseline, find_answer, find_baseline
 
@@ -19,6 +22,7 @@ Scans = Generator[None, None, T]
 
 _QUIET_SCANS = 30
 _MAX_ROUNDS = 8
+_ALIKE = 0.02
 
 # Shares of the room that the PV has: a long move ends when the PV has used the first, or is
 # heading for the second; the relay's levels are sized for the third.
@@ -110,13 +114,15 @@ class RelayTest:
         hold = float(self._held)
         self._phase = "cycling"
         answer = yield from self._turn_back(baseline, answer)
-        crossings = yield from self._cycle(baseline, answer, hold, 3)
-        noise = self._noise(baseline)
-        swing = 2 * abs(answer.size)
+        crossings = yield from self._cycle(baseline, answer, hold, 2)
+        if not (yield from self._wind_down(baseline, answer)):
+            return
+        noise, swing = self._noise(baseline), 2 * abs(answer.size)
         clear = swing > 25 * noise and self._evidence(swing, noise) > 1.5 * _ENOUGH_EVIDENCE
-        if not (clear and crossings == 3):
-            self._phase = "cycling to average out noise"
-            yield from self._persist(baseline, answer, hold)
+        alike = crossings == 2 and self._inconsistency(baseline, answer.onset, hold) < _ALIKE
+        if not (clear and alike):
+            self._phase = "cycling to average out noise and upsets"
+            yield from self._persist(baseline, answer, hold, 1 if alike else 2)
 
     def _listen(self) -> Scans[Baseline]:
         yield from self._wait(_QUIET_SCANS - self._trace.scans)
@@ -129,14 +135,20 @@ class RelayTest:
         """Hold one move until the PV has levelled off or gone far enough: it shows the gain."""
         side = 1 if self._travel(1) >= min(self._travel(-1), self._first_move) else -1
         self._move(side, self._first_move)
+        raised_at = 0
         while True:
-            yield from self._wait(self._held / 50)
+            yield from self._wait(min(self._held, self._trace.scans - raised_at) / 50)
             answer = find_answer(self._trace, baseline, self._moved_at)
             if answer is None:
                 if self._held > self._timeout:
                     raise self._no_response(baseline)
-                if self._held > self._timeout / 2:
-                    self._mv = self._mv_limits[side]
+                if self._held > self._timeout / 2 and self._mv != self._mv_limits[side]:
+                    self._mv, raised_at = self._mv_limits[side], self._trace.scans
+                continue
+            waited = raised_at - self._moved_at
+            if 0.9 * waited < answer.onset < 1.3 * waited:
+                # It is the full move that the PV answers: the first was lost in a sticky valve.
+                self._moved_at = raised_at
                 continue
             size = abs(answer.size)
             direction = 1 if answer.size > 0 else -1
@@ -199,10 +211,25 @@ class RelayTest:
                         self._centre = (pv + began) / 2
                     return False
 
-    def _persist(self, baseline: Baseline, answer: Answer, hold: float) -> Iterator[None]:
+    def _wind_down(self, baseline: Baseline, answer: Answer) -> Scans[bool]:
+        """Half a relay move, which brings the PV to rest, and the return to the first MV.
+
+        That return is a smaller move than the others, so it tells a valve's play from a low gain.
+        """
+        half, side = self._held, self._side
+        if not self._switch(baseline):
+            return False
+        yield from self._wait(0.55 * half)
+        self._move(-side, 0.0)
+        yield from self._wait(min(1.15 * answer.onset + 0.3 * half + self._ramp / 2, 1.5 * half))
+        return True
+
+    def _persist(
+        self, baseline: Baseline, answer: Answer, hold: float, rounds: int
+    ) -> Iterator[None]:
         """Add rounds of two long moves and two short until the swing stands clear of the noise."""
         last_swing = 0.0
-        for _ in range(_MAX_ROUNDS):
+        for done in range(1, _MAX_ROUNDS + 1):
             ends = []
             for _ in range(2):
                 if not self._switch(baseline):
@@ -218,7 +245,7 @@ class RelayTest:
                 raise self._no_response(baseline)
             if lost or 1.3 * last_swing < swing < 12 * noise:
                 hold = min(2 * hold, answer.onset + self._timeout)
-            elif self._evidence(swing, noise) > _ENOUGH_EVIDENCE:
+            elif done >= rounds and self._evidence(swing, noise) > _ENOUGH_EVIDENCE:
                 return
             last_swing = swing
 
@@ -239,9 +266,10 @@ class RelayTest:
         toward = -self._sign * self._side
         if self._used(toward) > _SWING:
             return False
-        size = _SWING * self._room(toward) / self._reach
-        # Against a slope the relay needs all its strength.
-        self._move(-self._side, math.inf if baseline.slope else size)
+        size = self._travel(-self._side)
+        if not baseline.slope:  # against a slope the relay needs all its strength
+            size = min(size, _SWING * self._room(toward) / self._reach)
+        self._move(-self._side, size)
         return True
 
     def _move(self, side: int, size: float) -> None:
@@ -250,7 +278,7 @@ class RelayTest:
         self._side, self._moved_at = side, self._trace.scans
         self._switches += 1
         moves = self._switches
-        self._fraction = 0.18 * moves if moves <= 4 else 1 - 0.28 * 0.9 ** (moves - 4)
+        self._fraction = 0.16 * moves if moves <= 5 else 1 - 0.2 * 0.9 ** (moves - 5)
 
     def _wait(self, scans: float) -> Iterator[None]:
         for _ in range(max(int(scans), 1)):
@@ -287,6 +315,14 @@ class RelayTest:
     def _noise(self, baseline: Baseline) -> float:
         trace = self._trace
         return max(trace.noise(), 2 * baseline.wander, trace.resolution() / 2)
+
+    def _inconsistency(self, baseline: Baseline, onset: float, hold: float) -> float:
+        trace = self._trace
+        part = trace.scans / PARTS
+        pv = trace.profile(0, PARTS) - baseline.slope * part * np.arange(PARTS)
+        mv = trace.mv_profile(PARTS) - self._start_mv
+        memory = (0.8 * onset if hold < 1.6 * onset else 0.0) / part, (hold + onset) / part
+        return inconsistency(pv, mv, memory, trace.noise() / math.sqrt(max(part, 2.0)))
 
     def _evidence(self, swing: float, noise: float) -> float:
         return self._trace.scans * (swing / noise) ** 2 if noise else math.inf

@@ -31,7 +31,7 @@ class Trace:
         self._first = math.nan
 
     def add(self, pv: float, applied: float, clipped: bool) -> None:
-        """`applied` is the MV of the scan that ended with this reading. A clipped one is not kept."""
+        """`applied` is the MV of the scan that ended with this reading; a clipped one is dropped."""
         if self.scans:
             self._mv_sum += applied
         if math.isfinite(pv):
@@ -68,6 +68,12 @@ class Trace:
         """The averages over equal parts of the time from `start` until now."""
         areas = [self._area_at(t) for t in np.linspace(start, self.scans, parts + 1).tolist()]
         return np.asarray(self._first + np.diff(areas) * parts / (self.scans - start))
+
+    def mv_profile(self, parts: int) -> Floats:
+        """The applied MV's averages over equal parts of the whole test."""
+        areas = np.cumsum(np.concatenate([[0.0], self._mvs, self._mvs[-1:]]))
+        edges = np.linspace(0, self.scans / self._stride, parts + 1)
+        return np.asarray(np.diff(np.interp(edges, np.arange(areas.size), areas)) / edges[1])
 
     def _area_at(self, time: float) -> float:
         index = min(int(time / self._stride), len(self._areas) - 1)

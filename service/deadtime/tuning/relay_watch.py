@@ -74,7 +74,11 @@ def _wander(trace: Trace, noise: float) -> float:
     scatter = math.sqrt(rest @ rest / (parts - 3))
     white = _MEDIAN_LOSS * noise * math.sqrt(parts / (trace.scans - start))
     # What a parabola leaves of a settling curve is no noise.
-    return 1.5 * scatter if scatter > 1.7 * white + 0.02 * np.ptp(means) else 0.0
+    return (
+        1.5 * scatter
+        if scatter > 1.7 * white + 0.02 * np.ptp(means) + 1e-9 * abs(means[0])
+        else 0.0
+    )
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,8 @@ def find_answer(trace: Trace, baseline: Baseline, moved_at: int) -> Answer | Non
     smooth = np.convolve(path, np.full(width, 1 / width), "valid")
     if smooth.max() > 1.04 + 4 * error:
         wait = max(wait, onset + 3 * (part * (int(smooth.argmax()) + width / 2) - onset))
+    # A faint answer is too ragged for its shape to be read.
+    wait = max(wait, early + 3000 * (baseline.noise / size) ** 2)
     falling = gained < -0.02 * width - 3 * error
     if abs(size) < 2.5 * trace.resolution():
         wait = max(wait, 4 * late)
