@@ -26,7 +26,7 @@ def build_robust(
     assert model is not None
     chain, gains = Chain(**stored["chain"]), Gains(**stored["gains"])
     transit: Pipeline | Belt
-    if variable_flow and model.dead_time:
+    if variable_flow and model.dead_time and stored["shape"]["delay"]:
         plant = stored_plant(tuning)
         scans = plant.shape.delay
         plant = plant.like(plant.shape._replace(delay=0.0), stored["time_scale"])
@@ -64,8 +64,10 @@ def _feed_forward(
     wait = max(0, math.floor(spare + 1e-9))
     # The counter-move is slowed until its effect comes, on average, no sooner than the upset's.
     lag = (_mean_lag(upset) - _mean_lag(model)) / scan + spare - wait
-    # With time to spare, the set-point path starts early enough to make up for its own lag.
-    ahead = model.dead_time / scan + min(response / scan, wait)
+    # The set-point path starts early to make up for its own lag. Beyond the time to spare that
+    # takes a forecast, which is right only for a counter-move that follows the upset at once.
+    early = (response + max(-model.lead, 0.0)) / scan
+    ahead = model.dead_time / scan + (min(early, wait) if lag > 1 else early)
     same_class = upset.integrating == model.integrating
     return FeedForward(
         feedback,

@@ -1,6 +1,8 @@
 """From a model to a `robust` tuning, and from that to its cautious fall-back."""
 
 import math
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,8 @@ from deadtime.tuning.robust.analysis import robust_feedback
 from deadtime.tuning.robust.flow import speeds_by_flow
 from deadtime.tuning.robust.gears import default_response, set_point_path
 from deadtime.tuning.robust.limits import Limits
-from deadtime.tuning.robust.placement import Placement, Poles
-from deadtime.tuning.robust.plain import plain, plain_speeds
-from deadtime.tuning.robust.plant import LOAD, Plant, Shape
+from deadtime.tuning.robust.placement import Placement
+from deadtime.tuning.robust.plant import LOAD, Plant, Shape, repeated, rounded
 from deadtime.tuning.robust.search import best
 from deadtime.tuning.settings import RobustSettings
 
@@ -63,13 +64,11 @@ def cautious(tuning: Tuning) -> Tuning:
 def _design(model: Model, settings: RobustSettings, scan: float, uncertainty: float) -> Tuning:
     shape = Shape.of(model, scan)
     time_scale = shape.time_scale()
-    turn = math.tau * scan / settings.reject_period if settings.reject_period else 0.0
-    plant = Plant.sample(
-        shape.simplified(time_scale), time_scale, settings.reject_ramp, float(f"{turn:.11g}")
-    )
-    placement = Placement(plant)
+    shape = shape.simplified(time_scale)
+    turn = math.tau / rounded(settings.reject_period / scan) if settings.reject_period else 0.0
     limits = Limits(settings.max_sensitivity, settings.dead_time_tolerance, uncertainty)
-    poles, _ = best(placement, limits)
+    plant = Plant.sample(shape, time_scale)
+    carried = np.eye(7) + repeated(plant.change, plant.transit)
 
     unit = time_scale * scan
     response_time = settings.response_time or default_response(plant, uncertainty) * unit
@@ -80,46 +79,49 @@ def _design(model: Model, settings: RobustSettings, scan: float, uncertainty: fl
         settings=settings,
         resolved=settings.model_dump(exclude_none=True) | {"response_time": response_time},
         parameters={
-            "shape": plant.shape._asdict() | {"lags": list(plant.shape.lags)},
+            "shape": shape._asdict() | {"lags": list(shape.lags)},
             "time_scale": time_scale,
             "scale": plant.scale(model.gain, scan),
             "chain": plant.chain()._asdict(),
             "transit": plant.transit,
-            "oldest": (placement.reach[:LOAD, :LOAD] @ plant.change[:LOAD, LOAD]).tolist(),
+            "oldest": (carried[:LOAD, :LOAD] @ plant.change[:LOAD, LOAD]).tolist(),
             "gears": [list(gear) for gear in gears],
             "setpoint_lag": setpoint_lag,
-            **_load_path(placement, poles, limits),
+            **_load_path(shape, time_scale, settings.reject_ramp, turn, limits),
         },
         uncertainty=uncertainty,
     )
     margins = _own_margins(tuning, model)
+    fall_back = _fall_back(tuning, model, shape, limits)
     return tuning.model_copy(
         update={
-            "parameters": tuning.parameters
-            | {"cautious": _fall_back(tuning, model, plant, limits)},
+            "parameters": tuning.parameters | {"cautious": fall_back},
             "margins": margins,
             "warnings": _shortfalls(model, settings, margins),
         }
     )
 
 
-def _load_path(placement: Placement, poles: Poles, limits: Limits) -> dict[str, Any]:
-    gains = placement.gains(poles)
+# The search is most of a design, and neither the gain nor `response_time` has a part in it.
+@lru_cache(maxsize=256)
+def _load_path(
+    shape: Shape, time_scale: float, ramp: bool, turn: float, limits: Limits
+) -> Mapping[str, Any]:
+    placement = Placement(Plant.sample(shape, time_scale, ramp, turn))
+    gains = placement.gains(best(placement, limits))
     if not placement.settles(gains):
         raise _out_of_range()
     return {
         "gains": gains._asdict(),
-        "turn": placement.plant.turn,
+        "turn": turn,
         "speeds_by_flow": speeds_by_flow(placement.plant, limits),
     }
 
 
-def _fall_back(tuning: Tuning, model: Model, plant: Plant, limits: Limits) -> dict[str, Any]:
+def _fall_back(tuning: Tuning, model: Model, shape: Shape, limits: Limits) -> dict[str, Any]:
     time_scale = tuning.parameters["time_scale"]
-    placement = Placement(Plant.sample(plant.shape, time_scale))
     sensitivity = min(_CAUTIOUS_SENSITIVITY, (1 + limits.sensitivity) / 2)
     limits = Limits(sensitivity, _CAUTIOUS_TOLERANCE, limits.uncertainty)
-    poles = plain(placement.plant, [plain_speeds(placement, limits)])
     # One ultimate period more, so that a set-point change does not set the plant swinging.
     slower = math.tau * time_scale
     resolved = tuning.resolved | {
@@ -129,8 +131,10 @@ def _fall_back(tuning: Tuning, model: Model, plant: Plant, limits: Limits) -> di
         "reject_ramp": False,
     }
     resolved.pop("reject_period", None)
-    parameters = _load_path(placement, poles, limits)
-    parameters["setpoint_lag"] = tuning.parameters["setpoint_lag"] + slower
+    parameters = {
+        **_load_path(shape, time_scale, False, 0.0, limits),
+        "setpoint_lag": tuning.parameters["setpoint_lag"] + slower,
+    }
     update = {"resolved": resolved, "parameters": tuning.parameters | parameters}
     margins = _own_margins(tuning.model_copy(update=update), model)
     return {
@@ -160,6 +164,9 @@ def _shortfalls(model: Model, settings: RobustSettings, margins: Margins) -> tup
             f" {remedy} Ms is {margins.ms:.2f}"
         )
     slip = min(margins.delay_rise or math.inf, margins.delay_fall or math.inf)
+    if settings.reject_period:
+        # A quarter of a period late, the move against the wave no longer opposes it.
+        slip = min(slip, settings.reject_period / 4)
     if slip < settings.dead_time_tolerance * model.dead_time:
         warnings.append(
             f"no design was found for dead_time_tolerance {settings.dead_time_tolerance:g};"

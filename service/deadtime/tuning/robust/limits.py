@@ -12,8 +12,11 @@ from deadtime.tuning.robust.plant import Plant
 GAIN_TOLERANCE = 1.1
 # The small-gain test passes with this much to spare, for the errors of the model itself.
 _SMALL_GAIN = 0.8
+# Far above the ultimate frequency T falls as the first over the frequency, down to the second.
 _UNSEEN = 1.55
 _FAR = 0.3
+_WAVE_PEAK = 1.08
+_WAVE_WIDTH = 0.25
 # Noise is counted as if no more than this many readings came in an ultimate period, so that a
 # short scan buys less noise on the MV and not more gain.
 _READINGS_PER_PERIOD = 100
@@ -24,6 +27,11 @@ class Limits:
     sensitivity: float
     dead_time_tolerance: float
     uncertainty: float
+
+    @property
+    def model_error(self) -> float:
+        """The uncertainty, levelled off: no design with integral action survives an error of 1."""
+        return self.uncertainty / (1 + 1.5 * self.uncertainty)
 
 
 def noise_limit(plant: Plant) -> float:
@@ -58,7 +66,7 @@ def frequencies(plant: Plant, density: int = 1, slowest: float = 0.01) -> Floats
     ]
     resonances = [abs(pole) for pole in plant.poles if pole.imag > 0]
     for centre in resonances + [plant.turn / plant.pace] * bool(plant.turn):
-        offsets = np.geomspace(0.002, 0.4, 10 * density)
+        offsets = np.geomspace(0.0005, 0.4, 16 * density)
         parts += [centre * (1 - offsets), centre * (1 + offsets)]
     omega = np.unique(np.concatenate(parts))
     return np.asarray(omega[omega <= nyquist])
@@ -70,12 +78,20 @@ def _ceiling(plant: Plant, limits: Limits, omega: Floats) -> Floats:
     # A short dead time is not known better than a long one on a plant as slow, nor to a scan.
     slip = limits.dead_time_tolerance * max(delay, 1.0, 5 * plant.pace)
     error = GAIN_TOLERANCE * np.exp(1j * np.minimum(omega * slip, math.pi)) - 1
-    small_gain = _SMALL_GAIN / (np.abs(error) + limits.uncertainty)
+    small_gain = _SMALL_GAIN / (np.abs(error) + limits.model_error)
     # A relay test says little about what lies far above its own frequency, and a fitted dead
     # time may stand for lags and zeros whose phase is quite different there.
     beyond = np.maximum(omega * min(1.0, 1.4 * delay), 1e-9)
     unseen = np.maximum(_UNSEEN / beyond, _FAR) * max(1.0, (limits.sensitivity - 1) / 0.6)
     return np.asarray(np.minimum(np.minimum(small_gain, unseen), max(limits.sensitivity, 1.4)))
+
+
+def _wave_peak(plant: Plant, omega: Floats) -> Floats:
+    """The room that a periodic load needs: T is 1 at its frequency, whatever the other limits."""
+    if not plant.turn:
+        return np.zeros_like(omega)
+    frequency = plant.turn / plant.pace
+    return np.asarray(_WAVE_PEAK / np.hypot(1, (omega - frequency) / _WAVE_WIDTH))
 
 
 class Check:
@@ -88,9 +104,10 @@ class Check:
         self._placement = placement
         self._response = Response(placement, omega)
         delay = plant.shape.delay * plant.pace
-        self._peak = 1 / _ceiling(plant, limits, omega)
+        wave = _wave_peak(plant, omega)
+        self._peak = 1 / np.maximum(_ceiling(plant, limits, omega), wave)
         # Where the phase turns faster than the frequencies can follow, assume the worst phase.
-        self._blurred = (np.gradient(omega) * delay > 0.7) | (omega > 8)
+        self._blurred = ((np.gradient(omega) * delay > 0.7) | (omega > 8)) & (wave < 0.1)
         width = np.gradient(omega) * _noise_interval(plant) / math.pi
         width[[0, -1]] /= 2
         self._noise = width / noise_limit(plant) ** 2
@@ -104,7 +121,7 @@ class Check:
         noise = np.sqrt((effort.real**2 + effort.imag**2) @ self._noise)
         return np.hstack(
             [
-                sensitivity / self._limits.sensitivity + self._limits.uncertainty * size,
+                sensitivity / self._limits.sensitivity + self._limits.model_error * size,
                 size * self._peak,
                 noise[:, None],
             ]

@@ -15,6 +15,11 @@ LOAD, SLOPE, WAVE = 3, 4, 5
 _SHORTEST_PERIOD = 12
 
 
+def rounded(scans: float) -> float:
+    """Less its last digits, so that a plant in another unit of time gets the very same design."""
+    return float(f"{scans:.11g}")
+
+
 class Shape(NamedTuple):
     """A model of unit gain, with times in scans."""
 
@@ -26,9 +31,8 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, scan: float) -> "Shape":
-        """Rounded, so that the same plant in other units gets the very same design."""
         lead, delay, *lags = (
-            float(f"{time / scan:.11g}")
+            rounded(time / scan)
             for time in (model.lead, model.dead_time, *sorted(model.time_constants))
         )
         damping = None if model.damping == 1 else model.damping

@@ -70,34 +70,38 @@ class _Variables:
 
 
 class _Cost:
-    """The log of the IAE after a unit step load, by an inverse Fourier transform."""
+    """The log of the IAE after a step load, by an inverse Fourier transform.
+
+    A ramp or a wave is to be rejected soon, and not merely in the end, so each counts as much.
+    """
 
     def __init__(self, placement: Placement, speed: float) -> None:
         plant = placement.plant
         self._placement = placement
-        spacing = min(0.1, speed / 6, math.pi / plant.pace / _BINS * 4)
-        omega = spacing * np.arange(min(_BINS, math.pi / plant.pace / spacing))
+        nyquist = math.pi / plant.pace
+        spacing = min(0.1, speed / 6, 4 * nyquist / _BINS)
+        omega = spacing * np.arange(min(_BINS, nyquist / spacing))
         omega[0] = spacing / 50
-        if plant.turn:
-            frequency = plant.turn / plant.pace
-            omega[np.abs(omega / frequency - 1) < 1e-4] = frequency * 1.0002
         self._response = Response(placement, omega)
-        self._step = self._response.plant / (1j * omega)
-        # A ramp or a wave is to be rejected soon, and not merely in the end.
-        self._loads = [self._step]
-        if SLOPE in plant.used:
-            self._loads.append(self._step / (1j * omega))
-        if plant.turn:
-            self._loads.append(self._response.plant / (frequency**2 - omega**2))
+        powers = [1, 2] if SLOPE in plant.used else [1]
+        self._loads = [self._response.plant / (1j * omega) ** power for power in powers]
+        # The wave's envelope is a step response too, on frequencies around its own.
+        self._offsets = spacing * (np.fft.fftfreq(_BINS, 1 / _BINS) + 1 / 50)
+        around = plant.turn / plant.pace + self._offsets
+        self._wave = Response(placement, around) if plant.turn else None
 
     def __call__(self, poles: Poles) -> Floats:
-        sensitivity = 1 - self._response.effort(self._placement.solve(poles)) * self._response.plant
-        errors = [np.fft.irfft(sensitivity * load, 2 * _BINS) for load in self._loads]
-        return np.asarray(np.mean([np.log(np.abs(e).sum(axis=1)) for e in errors], axis=0))
+        solved = self._placement.solve(poles)
+        sensitivity = 1 - self._response.effort(solved) * self._response.plant
+        sizes = [np.abs(np.fft.irfft(sensitivity * load, 2 * _BINS)) for load in self._loads]
+        if wave := self._wave:
+            sensitivity = 1 - wave.effort(solved) * wave.plant
+            sizes.append(np.abs(np.fft.ifft(sensitivity * wave.plant / self._offsets)))
+        return np.asarray(np.mean([np.log(size.sum(axis=1)) for size in sizes], axis=0))
 
 
-def best(placement: Placement, limits: Limits) -> tuple[Poles, float]:
-    """The best load path found, and its worst ratio to a limit."""
+def best(placement: Placement, limits: Limits) -> Poles:
+    """The best load path found within the limits, or else the one that comes closest to them."""
     plant = placement.plant
     speeds = plain_speeds(placement, limits)
     start, speed = plain(plant, [speeds]), speeds[0]
@@ -122,8 +126,7 @@ def best(placement: Placement, limits: Limits) -> tuple[Poles, float]:
         inner = ratios[1:-1]
         peaks = (inner > 0.98) & (inner >= ratios[:-2]) & (inner >= ratios[2:])
         omega = np.union1d(omega, strict.omega[1:-1][peaks][:40])
-    (worst, _), poles = min(found, key=lambda entry: entry[0])
-    return poles, worst
+    return min(found, key=lambda entry: entry[0])[1]
 
 
 def _improve(
