@@ -16,7 +16,7 @@ def test_a_dead_valve_ends_in_manual(model, noise):
 
 @NOISES
 def test_an_instrument_that_freezes_in_a_transient_ends_in_manual(noise):
-    rig = Rig(plant_like(LAG, noise=noise)).auto(60).run(26)
+    rig = Rig(plant_like(LAG, noise=noise)).auto(60).run(22)
     rig.plant.frozen = True
     assert "no_response" in rig.run(1500).alarms
 

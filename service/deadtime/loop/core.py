@@ -42,6 +42,8 @@ class _Retune(Table):
 class LoopCore(Scanner):
     """Starts in hold. A refused command raises CommandError and changes nothing."""
 
+    __slots__ = ("plc_setpoint",)
+
     def __init__(
         self,
         settings: LoopSettings,
@@ -88,6 +90,13 @@ class LoopCore(Scanner):
     @property
     def tuning(self) -> Tuning | None:
         return self._regulator.tuning
+
+    def trend_point(self) -> tuple[float, float, float, float, float]:
+        """PV, set point, MV, prediction and disturbance, in one call."""
+        pv = self.pv
+        prediction, disturbance = self._regulator.estimates()
+        prediction = prediction if pv == pv else pv
+        return pv, self._setpoint.value, self._output.mv, prediction, disturbance
 
     def status(self) -> dict[str, Any]:
         return describe(self)

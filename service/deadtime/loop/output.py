@@ -11,7 +11,7 @@ class Output:
 
     def __init__(self, settings: LoopSettings, history: History) -> None:
         self.low, self.high = settings.mv_range
-        self._step = settings.mv_rate * settings.scan if settings.mv_rate else math.inf
+        self._step = settings.mv_rate * settings.scan if settings.mv_rate else None
         self._history = history
         self.mv = math.nan
         """Where the next move starts."""
@@ -39,6 +39,8 @@ class Output:
 
     def window(self) -> tuple[float, float]:
         """What this scan may write. From an MV outside the range, the range wins over the rate."""
+        if self._step is None:
+            return self.low, self.high
         low, high = self.mv - self._step, self.mv + self._step
         if low < self.low:
             low = self.low
@@ -52,9 +54,9 @@ class Output:
 
     def move(self, wanted: float) -> float:
         """The nearest MV that may be written. NaN and infinity ask for no move."""
-        if not math.isfinite(wanted):
-            wanted = self.mv
-        low, high = self.window()
-        self.mv = mv = low if wanted < low else high if wanted > high else wanted
-        self._history.note_tried(mv)
-        return mv
+        if self._step is not None or not self.low <= wanted <= self.high:
+            low, high = self.window()
+            wanted = min(max(wanted if math.isfinite(wanted) else self.mv, low), high)
+        self.mv = wanted
+        self._history.note_tried(wanted)
+        return wanted

@@ -34,7 +34,7 @@ class Regulator:
     __slots__ = (
         *("_backlog", "_behind", "_controller", "_fade", "_history", "_last_disturbance"),
         *("_load_at_start", "_measured", "_measured_at_start", "_offset", "_settings"),
-        *("flow", "flow_ratio", "origin", "pace", "reach", "tuning", "usable"),
+        *("flow", "flow_ratio", "origin", "pace", "reach", "ready", "tuning", "usable"),
     )
 
     def __init__(self, settings: LoopSettings, history: History, tuning: Tuning | None) -> None:
@@ -43,6 +43,8 @@ class Regulator:
         self._controller: Controller | None = None
         self._backlog: deque[Iterator[Sample]] = deque()
         self._behind = 0
+        self.ready = False
+        """There is a controller, and it is up to date."""
         self._offset = self._last_disturbance = self._load_at_start = 0.0
         self._measured: float | None = None
         self._measured_at_start: float | None = None
@@ -52,25 +54,17 @@ class Regulator:
         self._use(tuning)
 
     @property
-    def ready(self) -> bool:
-        return self._controller is not None and not self._behind
-
-    @property
     def starved(self) -> bool:
         """Scans are missed faster than the backlog shrinks."""
         return self._behind > 4 * self.reach + _STEPS_PER_COMMAND
 
     @property
     def disturbance(self) -> float:
-        if self._controller is None or self._behind:
-            return self._last_disturbance
-        return self._load_at_start + self._controller.disturbance
+        return self.estimates()[1]
 
     @property
     def prediction(self) -> float:
-        if self._controller is None or self._behind:
-            return math.nan
-        return self._controller.prediction
+        return self.estimates()[0]
 
     @property
     def measured(self) -> float | None:
@@ -81,6 +75,13 @@ class Regulator:
         """The flow at which the model's dead time holds."""
         tested = self.tuning.nominal_flow if self.tuning else None
         return tested or self._settings.nominal_flow or (self.origin.flow if self.origin else None)
+
+    def estimates(self) -> tuple[float, float]:
+        """The predicted PV and the load."""
+        controller = self._controller
+        if controller is None or self._behind:
+            return math.nan, self._last_disturbance
+        return controller.prediction, self._load_at_start + controller.disturbance
 
     def install(self, tuning: Tuning, origin: Origin | None = None) -> None:
         self._drop()
@@ -163,6 +164,7 @@ class Regulator:
         self._controller = None
         self._backlog.clear()
         self._behind = 0
+        self.ready = False
 
     def _change(self) -> float:
         if self._measured is None or self._measured_at_start is None:
@@ -212,6 +214,7 @@ class Regulator:
         if scans:
             self._last_disturbance = self.disturbance
             self._behind += scans
+            self.ready = False
             self._backlog.append(samples)
 
     def _catch_up(self, controller: Controller, steps: int) -> None:
@@ -225,3 +228,4 @@ class Regulator:
             steps -= 1
         if not self._behind:
             self._backlog.clear()
+            self.ready = True

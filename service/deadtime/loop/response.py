@@ -19,12 +19,15 @@ class ResponseGuard:
     """
 
     __slots__ = (
-        *("_effect", "_mv", "_patience", "_pv", "_setpoint", "_settings", "_smooth", "_waited"),
+        *("_effect", "_large", "_mv", "_mv_range", "_patience", "_pv", "_setpoint"),
+        *("_smooth", "_waited"),
     )
 
     def __init__(self, settings: LoopSettings, model: Model) -> None:
-        self._settings = settings
+        self._mv_range = low, high = settings.mv_range
         self._patience, self._effect = _allowance(model, settings.scan)
+        pv_span = settings.pv_range[1] - settings.pv_range[0]
+        self._large = 0.1 * min(high - low, pv_span / self._effect if self._effect else math.inf)
         self.reset()
 
     def reset(self) -> None:
@@ -41,17 +44,15 @@ class ResponseGuard:
         self._smooth += (pv - self._smooth) / 4
         if abs(self._smooth - self._pv) > band:
             self._pv, self._mv, self._setpoint = self._smooth, mv, setpoint
-        low, high = self._settings.mv_range
-        pv_low, pv_high = self._settings.pv_range
         moved = abs(mv - self._mv)
-        expected = moved * self._effect
-        large = moved > 0.1 * (high - low) or expected > 0.1 * (pv_high - pv_low)
+        if moved <= self._large:
+            self._waited = 0.0
+            return False
+        low, high = self._mv_range
         asked = min(abs(setpoint - self._setpoint), abs(setpoint - pv)) > 2 * band
         pinned = min(mv - low, high - mv) < 0.005 * (high - low) and abs(setpoint - pv) > band / 2
-        if large and expected > 5 * band and (asked or pinned or frozen):
+        if moved * self._effect > 5 * band and (asked or pinned or frozen):
             self._waited += scans
-        elif not (large and self._waited):
-            self._waited = 0.0
         return self._waited > self._patience
 
 

@@ -10,7 +10,7 @@ from deadtime.loop.prediction import PredictionCheck
 from deadtime.loop.response import ResponseGuard
 from deadtime.loop.settings import LoopSettings
 
-_SAMPLES_PER_PACE = 12
+_SAMPLES_PER_PACE = 8
 
 
 class Finding(Enum):
@@ -21,22 +21,35 @@ class Finding(Enum):
 
 
 class Watch:
-    """The totals are kept every scan. The guards need only a dozen samples to a dead time."""
+    """The totals are kept every scan. The guards need only a few samples to a dead time."""
 
     __slots__ = (
         *("_count", "_due", "_last_step", "_noise", "_oscillation", "_prediction", "_quantum"),
         *("_response", "_setpoint", "_settings", "_stride"),
-        *("integrated_error", "mv_travel", "seconds_at_limit", "seconds_in_auto"),
+        *("_error_sum", "_scans", "_scans_at_limit", "mv_travel"),
     )
 
     def __init__(self, settings: LoopSettings, model: Model | None) -> None:
         self._settings = settings
-        self.integrated_error = self.mv_travel = self.seconds_in_auto = self.seconds_at_limit = 0.0
+        self.mv_travel = self._error_sum = 0.0
+        self._scans = self._scans_at_limit = 0
         self._noise = self._last_step = 0.0
         self._count = 0
         self._quantum = math.inf
         self._oscillation = OscillationDetector()
         self.use(model)
+
+    @property
+    def integrated_error(self) -> float:
+        return self._error_sum * self._settings.scan
+
+    @property
+    def seconds_in_auto(self) -> float:
+        return self._scans * self._settings.scan
+
+    @property
+    def seconds_at_limit(self) -> float:
+        return self._scans_at_limit * self._settings.scan
 
     @property
     def oscillation(self) -> float:
@@ -51,7 +64,7 @@ class Watch:
     def use(self, model: Model | None) -> None:
         scan = self._settings.scan
         quick = pace(model, scan)
-        self._stride = max(1, round(quick / _SAMPLES_PER_PACE)) if model else 1
+        self._stride = max(2, round(quick / _SAMPLES_PER_PACE)) if model else 2
         dead_time = model.dead_time / scan / self._stride if model else 0.0
         self._prediction = PredictionCheck(dead_time, round(3 * quick / self._stride))
         self._response = ResponseGuard(self._settings, model) if model else None
@@ -68,20 +81,18 @@ class Watch:
 
     def tally(self, error: float, travel: float, at_limit: bool) -> bool:
         """Count one scan in auto; true when `examine` is due."""
-        scan = self._settings.scan
-        self.integrated_error += abs(error) * scan
+        self._error_sum += abs(error)
         self.mv_travel += abs(travel)
-        self.seconds_in_auto += scan
         if at_limit:
-            self.seconds_at_limit += scan
-        self._due -= 1
-        return self._due <= 0
+            self._scans_at_limit += 1
+        self._scans = scans = self._scans + 1
+        return scans >= self._due
 
     def examine(
         self, pv: float, step: float, setpoint: float, mv: float, prediction: float, flow: float
     ) -> Finding | None:
         """`step` is the PV's change since the scan before, and `mv` the applied one."""
-        self._due = self._stride
+        self._due = self._scans + self._stride
         band = self._band(abs(step))
         if abs(setpoint - self._setpoint) > band:
             self._oscillation.reset()
