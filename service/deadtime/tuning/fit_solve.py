@@ -30,15 +30,16 @@ class Candidate:
     def misfit(self) -> float:
         return float(self.residual @ self.residual)
 
-    @property
-    def size(self) -> float:
-        """The parameters it spends, and more for what is rare in plants but can mimic much."""
-        size = self.shape.size + self.gains.size + 0.7 * bool(self.form.quirk)
-        if not self.form.zero:
-            return size
-        # A lead can cancel a pole, and so pass a lag off as an integrator.
-        leads = self.gains[0] * self.gains[1] > 0
-        return size + (0.5 if not leads else 5.0 if self.form.integrating else 2.0)
+    def cost(self, price: float) -> float:
+        """Misfit plus parameters, in parameters. What is rare but can mimic much costs more."""
+        form = self.form
+        size = self.shape.size + self.gains.size + 0.7 * bool(form.quirk) + 0.5 * form.zero
+        must_explain = 0.007 if form.quirk else 0.0
+        if form.zero and self.gains[0] * self.gains[1] > 0:
+            # A lead can nearly cancel a slow pole, and so give any gain, or the wrong class.
+            size += 4.5 if form.integrating else 1.5
+            must_explain = 0.04
+        return size + (self.misfit + must_explain**2 * self.residual.size) / price
 
     @property
     def plant(self) -> Transfer:
@@ -99,5 +100,5 @@ def rank(samples: Samples, candidates: list[Candidate]) -> list[tuple[float, Can
     )
     # The closest fit has soaked up part of any slow upset, so its residual understates it.
     price = _PRICE * min(usual, 4 * least)
-    scored = sorted(((c.misfit / price + c.size, c) for c in candidates), key=lambda pair: pair[0])
+    scored = sorted(((c.cost(price), c) for c in candidates), key=lambda pair: pair[0])
     return [(score - scored[0][0], candidate) for score, candidate in scored]
