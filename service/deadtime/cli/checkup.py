@@ -71,10 +71,11 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _check_service(config: Config, found: _Findings) -> None:
-    try:
-        config.service.credentials()
-    except ConfigError as error:
-        found.problems += error.problems
+    for read in (config.service.credentials, config.service.tls_context):
+        try:
+            read()
+        except ConfigError as error:
+            found.problems += error.problems
 
 
 def _check_designs(config: Config, found: _Findings) -> None:

@@ -93,13 +93,16 @@ def connect(url: str) -> Iterator[Client]:
     token = os.environ.get(TOKEN_VARIABLE, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise UserError(f"{TOKEN_VARIABLE} is not one line of ASCII; set it to the daemon's token")
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if address.scheme == "https":
+        # The system's certificates and SSL_CERT_FILE, since plants have their own issuers.
+        tls = ssl.create_default_context()
     with httpx.Client(
         base_url=address,
         headers={"Authorization": f"Bearer {token}"} if token else {},
         timeout=httpx.Timeout(_ANSWER_SECONDS, connect=5),
         # A proxy would take loopback to mean itself, and would see the token.
         trust_env=not (is_loopback(address.host) or address.host in ("0.0.0.0", "::")),
-        # The system's certificates and SSL_CERT_FILE, since plants have their own issuers.
-        verify=ssl.create_default_context(),
+        verify=tls,
     ) as http:
         yield Client(http, str(address))

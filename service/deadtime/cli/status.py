@@ -106,9 +106,12 @@ def _show_history(tunings: list[Json]) -> None:
 
 
 def _show_audit(entries: list[Json]) -> None:
-    keys = ("who", "loop", "action", "old", "new")
     rows = [
-        (wording.local_time(entry["time"]), *(wording.settings(entry[key]) for key in keys))
+        (
+            wording.local_time(entry["time"]),
+            *(wording.settings(entry[key]) for key in ("who", "loop", "action")),
+            wording.change(entry["old"], entry["new"]),
+        )
         for entry in entries
     ]
-    table([("TIME", *(key.upper() for key in keys)), *rows])
+    table([("TIME", "WHO", "LOOP", "ACTION", "CHANGE"), *rows])

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -19,7 +20,9 @@ def say(text: str = "") -> None:
 
 def printable(text: str) -> str:
     """Names and units are users' text: none of it may steer the terminal."""
-    return "".join(c if c.isprintable() or c in "\n\xa0" else ascii(c)[1:-1] for c in text)
+    safe = "".join(c if c.isprintable() or c in "\n\xa0" else ascii(c)[1:-1] for c in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return safe.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:
@@ -70,6 +73,14 @@ def _words(values: Json, prefix: str) -> Iterable[str]:
             yield from _words(value, f"{prefix}{key}.")
         elif value is not None:
             yield f"{prefix}{key}={settings(value)}"
+
+
+def change(old: Any, new: Any) -> str:
+    """An audit entry's two values. Of two tables, only what differs."""
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        keys = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+        return ", ".join(f"{key} {change(old.get(key), new.get(key))}" for key in keys) or "none"
+    return " -> ".join(f"{v:.7g}" if isinstance(v, float) else settings(v) for v in (old, new))
 
 
 def model(values: Json | None) -> str:

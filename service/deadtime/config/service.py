@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -141,6 +142,22 @@ class ServiceSettings(Table):
                 },
             }
         )
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        """Read the certificate and its key now, if there are any. Raises ConfigError."""
+        if self.tls_certificate is None:
+            return None
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        try:
+            # With no password given, OpenSSL would stop to ask for one on the terminal.
+            context.load_cert_chain(self.tls_certificate, self.tls_key, password="")
+        except OSError as error:
+            raise ConfigError(
+                f"service.tls_certificate: cannot use {self.tls_certificate} with the key "
+                f"{self.tls_key}: {error.strerror}; give a PEM certificate and its unencrypted key"
+            ) from None
+        return context
 
     def credentials(self) -> tuple[Credential, ...]:
         """Read every token now. Raises ConfigError if one is unusable or one is needed."""

@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.routing import Match
 
 from deadtime.daemon.service import Daemon
 from deadtime.errors import BadValueError, CommandError, UserError
@@ -12,11 +13,12 @@ from deadtime.web import loop_routes, service_routes
 from deadtime.web.access import Access
 from deadtime.web.faceplate import faceplate_routes
 from deadtime.web.fleet import Fleet
+from deadtime.web.limits import Turns
 from deadtime.web.metrics import Metrics
 from deadtime.web.replies import Reply, refusal
 
 
-def create_app(daemon: Daemon, access: Access) -> FastAPI:
+def create_app(daemon: Daemon, access: Access, turns: Turns) -> FastAPI:
     app = FastAPI(
         title="deadtime",
         version=service_routes.VERSION,
@@ -24,33 +26,48 @@ def create_app(daemon: Daemon, access: Access) -> FastAPI:
         # FastAPI's documentation pages load their scripts from the Internet.
         openapi_url=None,
         redirect_slashes=False,
-        generate_unique_id_function=lambda route: route.name,
         exception_handlers={
+            405: _refuse_method,
             UserError: _refuse_command,
             RequestValidationError: _refuse_request,
         },
     )
     app.state.daemon = daemon
     app.state.access = access
-    app.state.fleet = Fleet(daemon)
+    app.state.fleet = Fleet(daemon, turns)
+    app.state.turns = turns
     app.state.metrics = Metrics(daemon)
-    app.include_router(loop_routes.router)
-    app.include_router(service_routes.router)
+    # Not include_router, which would match each request twice.
+    app.router.routes += [*service_routes.router.routes, *loop_routes.router.routes]
     # Made now: it takes tens of milliseconds, which a scan could not spare.
-    schema = _with_tokens(app.openapi())
+    schema = _completed(app.openapi())
 
     async def openapi(_: Request) -> Reply:
         return Reply(schema)
 
     app.add_route("/openapi.json", openapi)
-    app.router.routes.extend(faceplate_routes())
+    app.router.routes += faceplate_routes()
     return app
 
 
-def _with_tokens(schema: dict[str, Any]) -> dict[str, Any]:
+def _completed(schema: dict[str, Any]) -> dict[str, Any]:
     schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     schema["security"] = [{"token": []}, {}]
+    # Pydantic's schema cannot say that a table without `structure` is of the default one.
+    tables = schema["components"]["schemas"]
+    for structure, place in tables["ControllerTable"].pop("discriminator")["mapping"].items():
+        if structure != "robust":
+            tables[place.rpartition("/")[2]].setdefault("required", []).append("structure")
     return schema
+
+
+async def _refuse_method(request: Request, _: HTTPException) -> Reply:
+    """Starlette would name only the methods of the first route that has this path."""
+    routes = [r for r in request.app.routes if r.matches(request.scope)[0] is not Match.NONE]
+    allowed = ", ".join(sorted({method for route in routes for method in route.methods}))
+    return refusal(
+        HTTPException(405, f"not a method of this route; use {allowed}", {"Allow": allowed})
+    )
 
 
 async def _refuse_command(_: Request, error: UserError) -> Reply:

@@ -33,6 +33,7 @@ class Connection(H11Protocol):
         self.answering = False
         self._inbox = bytearray()
         self._discarding = False
+        self._client_done = False
         self._patience: asyncio.TimerHandle | None = None
         self._socket = client
         self._opening = asyncio.create_task(
@@ -70,9 +71,14 @@ class Connection(H11Protocol):
             self.transport.pause_reading()
         self.handle_events()
 
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """Stay open for a client that closes its half and waits for the answer, as nc does."""
+        self._client_done = True
+        return self.scheme == "http" and (self.answering or bool(self._inbox))
+
     def handle_events(self) -> None:
         """uvicorn calls this after each answer, for requests that were sent ahead."""
-        if not self.answering and (self._inbox or self.conn.trailing_data[0]):
+        if not self.answering and (self._inbox or self.conn.trailing_data[0] or self._client_done):
             self.pool.queue(self)
 
     def take_turn(self) -> None:
@@ -88,9 +94,13 @@ class Connection(H11Protocol):
             super().handle_events()
             if self.conn.their_state not in (h11.IDLE, h11.SEND_BODY):
                 self.answering = True
-                self._stop_waiting()
+                if not self.flow.write_paused:
+                    self._stop_waiting()
         if self._inbox:
             self.handle_events()
+        elif self._client_done:
+            if not self.answering:
+                self.transport.close()
         elif not self.transport.is_closing():
             self.transport.resume_reading()
 

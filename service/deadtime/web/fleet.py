@@ -3,29 +3,18 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
 from typing import Any, Generic, TypeVar
 
 from deadtime.daemon.service import Daemon, ServedLoop
 from deadtime.loop.modes import Mode
-from deadtime.web.limits import TURN_SECONDS
+from deadtime.web.limits import Turns
 from deadtime.web.replies import to_json
 
 T = TypeVar("T")
 
 _RANKING_SECONDS = 1.0
-_ABNORMAL_FIRST = (Mode.HOLD, Mode.TRACK, Mode.AUTOTUNE)
-
-
-async def in_turns(items: Iterable[T]) -> AsyncIterator[T]:
-    """The items, with a rest whenever the caller has worked for a turn."""
-    deadline = time.perf_counter() + TURN_SECONDS
-    for item in items:
-        yield item
-        if time.perf_counter() > deadline:
-            await asyncio.sleep(TURN_SECONDS)
-            deadline = time.perf_counter() + TURN_SECONDS
+_ABNORMAL = (Mode.HOLD, Mode.TRACK, Mode.AUTOTUNE)
 
 
 class _Shared(Generic[T]):
@@ -47,18 +36,15 @@ class _Shared(Generic[T]):
             return self._result
 
 
-@dataclass(frozen=True)
-class _Ranking:
-    groups: dict[str, list[str]]
-    """Names, alarms first, under `all`, `alarm` and each mode."""
-    search_text: dict[str, str]
-
-
 class Fleet:
-    def __init__(self, daemon: Daemon) -> None:
+    def __init__(self, daemon: Daemon, turns: Turns) -> None:
+        self._turns = turns
         self._daemon = daemon
         self._statuses = _Shared(self._encode_statuses)
         self._ranking = _Shared(self._rank)
+
+    async def loops_in_alarm(self) -> int:
+        return len((await self._ranking.get(_RANKING_SECONDS))["alarm"])
 
     async def statuses(self) -> list[bytes]:
         """Pieces of one JSON object of every loop's status, none older than this call."""
@@ -66,7 +52,7 @@ class Fleet:
 
     async def _encode_statuses(self) -> list[bytes]:
         pieces, piece, comma = [], bytearray(b"{"), b""
-        async for name, loop in in_turns(self._daemon.loops.copy().items()):
+        async for name, loop in self._turns.over(self._daemon.loops.copy().items()):
             piece += b"%s%s:%s" % (comma, to_json(name), to_json(loop.status()))
             comma = b","
             if len(piece) > 2**16:
@@ -76,35 +62,40 @@ class Fleet:
 
     async def overview(self, show: str, search: str, offset: int, limit: int) -> dict[str, Any]:
         """One page of the ranking. The order may be a second old; the values are fresh."""
-        ranking = await self._ranking.get(_RANKING_SECONDS)
-        names = ranking.groups[show]
+        groups = await self._ranking.get(_RANKING_SECONDS)
+        names, loops = groups[show], self._daemon.loops
         if wanted := search.casefold():
-            names = [name async for name in in_turns(names) if wanted in ranking.search_text[name]]
-        rows = [
-            _row(name, loop)
-            async for name in in_turns(names[offset : offset + limit])
-            if (loop := self._daemon.loops.get(name))
-        ]
-        counts = {group: len(members) for group, members in ranking.groups.items()}
+            names = [
+                name
+                async for name in self._turns.over(names)
+                if name in loops and wanted in _search_text(name, loops[name])
+            ]
+        page = names[offset : offset + limit]
+        rows = [_row(name, loops[name]) async for name in self._turns.over(page) if name in loops]
+        counts = {group: len(members) for group, members in groups.items()}
         return {"counts": counts, "matching": len(names), "loops": rows}
 
-    async def _rank(self) -> _Ranking:
+    async def _rank(self) -> dict[str, list[str]]:
+        """Names, alarms first, under `all`, `alarm` and each mode."""
         alarmed: dict[str, list[str]] = {mode: [] for mode in Mode}
         calm: dict[str, list[str]] = {mode: [] for mode in Mode}
-        in_alarm, abnormal, normal = [], [], []
-        search_text = {}
-        async for name, loop in in_turns(self._daemon.loops.copy().items()):
-            core = loop.core
-            search_text[name] = f"{name}\n{loop.device}\n{core.settings.description}".casefold()
-            if core.alarms.active:
+        in_alarm: list[str] = []
+        abnormal: list[str] = []
+        normal: list[str] = []
+        async for name, loop in self._turns.over(self._daemon.loops.copy().items()):
+            mode = loop.core.mode
+            if loop.core.alarms.active:
                 in_alarm.append(name)
-                alarmed[core.mode].append(name)
+                alarmed[mode].append(name)
             else:
-                (abnormal if core.mode in _ABNORMAL_FIRST else normal).append(name)
-                calm[core.mode].append(name)
+                (abnormal if mode in _ABNORMAL else normal).append(name)
+                calm[mode].append(name)
         by_mode = {str(mode): alarmed[mode] + calm[mode] for mode in Mode}
-        groups = {"all": in_alarm + abnormal + normal, "alarm": in_alarm, **by_mode}
-        return _Ranking(groups, search_text)
+        return {"all": in_alarm + abnormal + normal, "alarm": in_alarm, **by_mode}
+
+
+def _search_text(name: str, loop: ServedLoop) -> str:
+    return f"{name}\n{loop.device}\n{loop.core.settings.description}".casefold()
 
 
 def _row(name: str, loop: ServedLoop) -> dict[str, Any]:

@@ -39,7 +39,8 @@ _LINGER_SECONDS = 2.0
 class Guard:
     """ASGI middleware. It leaves the `Caller` in `scope["state"]["caller"]`."""
 
-    def __init__(self, app: ASGIApp, access: Access) -> None:
+    def __init__(self, app: ASGIApp, access: Access, turns: limits.Turns) -> None:
+        self._turns = turns
         self._app = app
         self._access = access
         self._reads = limits.ReadAllowance()
@@ -50,12 +51,18 @@ class Guard:
         connection: Connection = scope["state"]["connection"]
         is_command = scope["method"] not in ("GET", "HEAD")
         # Routes match the path as it was sent, so that %2F stays inside a loop's name.
-        scope["path"] = scope["raw_path"].decode("ascii")
+        scope = {**scope, "path": scope["raw_path"].decode("ascii")}
+        if not is_command:
+            scope["method"] = "GET"  # uvicorn, from its own scope, leaves out the body for HEAD.
 
         async def answer(message: Message) -> None:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message["headers"], *_SAFETY_HEADERS]
-                connection.commanded |= is_command and message["status"] < 300
+                if message["status"] == 200:
+                    connection.commanded |= is_command
+                    # Requests that waited for the same scan or disk write all end together.
+                    if connection.pool.crowded:
+                        await self._turns.wait()
             await send(message)
 
         try:
@@ -129,7 +136,7 @@ async def _read_body(headers: Headers, receive: Receive) -> bytes | None:
         message = await receive()
         if message["type"] == "http.disconnect":
             raise ConnectionError
-        body += message["body"]
+        body += bytes(message["body"])
         if not message["more_body"] and len(body) <= limits.MAX_BODY_BYTES:
             return body
     return None

@@ -1,6 +1,9 @@
 """What one client may ask of a server that shares its event loop with the scans."""
 
+import asyncio
 import time
+from collections.abc import AsyncIterator, Iterable
+from typing import TypeVar
 
 MAX_BODY_BYTES = 16 * 1024
 MAX_HEAD_BYTES = 16 * 1024
@@ -20,6 +23,28 @@ READS_PER_SECOND = 100
 READ_BURST = 300
 
 _MAX_ADDRESSES = 4096
+
+T = TypeVar("T")
+
+
+class Turns:
+    """Lets the requests in progress go on one at a time, with a rest before each."""
+
+    def __init__(self) -> None:
+        self._lock = asyncio.Lock()
+
+    async def wait(self) -> None:
+        async with self._lock:
+            await asyncio.sleep(TURN_SECONDS)
+
+    async def over(self, items: Iterable[T]) -> AsyncIterator[T]:
+        """The items, with a wait whenever the caller has worked for a turn."""
+        deadline = time.perf_counter() + TURN_SECONDS
+        for item in items:
+            yield item
+            if time.perf_counter() > deadline:
+                await self.wait()
+                deadline = time.perf_counter() + TURN_SECONDS
 
 
 class ReadAllowance:

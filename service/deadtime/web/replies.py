@@ -4,7 +4,8 @@ from typing import Any
 
 import pydantic_core
 from starlette.exceptions import HTTPException
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, StreamingResponse
+from starlette.types import Receive, Scope, Send
 
 
 def to_json(content: object) -> bytes:
@@ -16,6 +17,14 @@ class Reply(JSONResponse):
 
     def render(self, content: Any) -> bytes:
         return to_json(content)
+
+
+class LongReply(StreamingResponse):
+    media_type = "application/json"
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # Starlette would also watch for a disconnect, and load anyio for that in mid-scan.
+        await self.stream_response(send)
 
 
 def refusal(error: HTTPException) -> Reply:

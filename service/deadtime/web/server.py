@@ -3,18 +3,18 @@
 import asyncio
 import contextlib
 import socket
-import ssl
 from collections.abc import AsyncIterator
 
 import structlog
 
 from deadtime.config.service import ServiceSettings
 from deadtime.daemon.service import Daemon
-from deadtime.errors import ConfigError, UserError
+from deadtime.errors import UserError
 from deadtime.web.access import Access
 from deadtime.web.app import create_app
 from deadtime.web.connection import Pool
 from deadtime.web.guard import Guard
+from deadtime.web.limits import Turns
 
 log = structlog.get_logger()
 
@@ -24,7 +24,8 @@ async def serving(daemon: Daemon) -> AsyncIterator[None]:
     """Serve the faceplate, the API and the metrics. Raises UserError if that cannot be done."""
     settings = daemon.config.service
     access = Access(daemon)
-    pool = Pool(Guard(create_app(daemon, access), access), _tls(settings))
+    turns = Turns()
+    pool = Pool(Guard(create_app(daemon, access, turns), access, turns), settings.tls_context())
     with _listen(settings) as listener:
         accepting = asyncio.create_task(pool.accept(listener), name="web server")
         log.info("listening", url=settings.url, tokens=access.uses_tokens)
@@ -57,19 +58,3 @@ def _listen(settings: ServiceSettings) -> socket.socket:
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     listener.setblocking(False)
     return listener
-
-
-def _tls(settings: ServiceSettings) -> ssl.SSLContext | None:
-    if settings.tls_certificate is None:
-        return None
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    try:
-        # With no password given, OpenSSL would stop to ask for one on the terminal.
-        context.load_cert_chain(settings.tls_certificate, settings.tls_key, password="")
-    except OSError as error:
-        raise ConfigError(
-            f"service.tls_certificate: cannot use {settings.tls_certificate} with the key "
-            f"{settings.tls_key}: {error.strerror}; give a PEM certificate and its unencrypted key"
-        ) from None
-    return context

@@ -4,12 +4,11 @@ import importlib.metadata
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
-from fastapi.responses import StreamingResponse
 
 from deadtime.daemon.service import Daemon
 from deadtime.web import shapes
-from deadtime.web.fleet import in_turns
-from deadtime.web.replies import Reply
+from deadtime.web.fleet import Fleet
+from deadtime.web.replies import LongReply, Reply
 from deadtime.web.shapes import answers
 
 VERSION = importlib.metadata.version("deadtime")
@@ -17,6 +16,7 @@ VERSION = importlib.metadata.version("deadtime")
 router = APIRouter(tags=["The service"])
 
 _DEVICE_FIELDS = tuple(shapes.Device.model_fields)
+_METRICS = {**answers(None), 200: {"content": {"text/plain": {}}}}
 _PROBE = {**answers(shapes.Health), 503: {"model": shapes.Health, "description": "It is not."}}
 
 
@@ -25,20 +25,26 @@ async def _daemon(request: Request) -> Daemon:
     return daemon
 
 
+async def _fleet(request: Request) -> Fleet:
+    fleet: Fleet = request.app.state.fleet
+    return fleet
+
+
 Served = Annotated[Daemon, Depends(_daemon)]
+AllLoops = Annotated[Fleet, Depends(_fleet)]
 
 
 @router.get("/api/v1/loops", responses=answers(dict[str, shapes.Status]))
-async def list_loops(request: Request) -> Response:
+async def list_loops(fleet: AllLoops, request: Request) -> Response:
     """Every loop's status, by name."""
-    pieces = await request.app.state.fleet.statuses()
+    pieces = await fleet.statuses()
     headers = {"content-length": str(sum(map(len, pieces)))}
-    return StreamingResponse(in_turns(pieces), headers=headers, media_type="application/json")
+    return LongReply(request.app.state.turns.over(pieces), headers=headers)
 
 
 @router.get("/api/v1/overview", responses=answers(shapes.Overview, 422))
 async def get_overview(
-    request: Request,
+    fleet: AllLoops,
     show: Literal["all", "alarm", "manual", "auto", "autotune", "track", "hold"] = "all",
     search: Annotated[
         str, Query(max_length=200, description="Part of a name, device or description.")
@@ -47,16 +53,16 @@ async def get_overview(
     limit: Annotated[int, Query(ge=0, le=500)] = 100,
 ) -> Reply:
     """One page of short rows: alarms first, then hold, track and autotune, then the rest."""
-    return Reply(await request.app.state.fleet.overview(show, search, offset, limit))
+    return Reply(await fleet.overview(show, search, offset, limit))
 
 
 @router.get("/api/v1/service", responses=answers(shapes.Service))
-async def get_service(daemon: Served, request: Request) -> Reply:
+async def get_service(daemon: Served, fleet: AllLoops, request: Request) -> Reply:
     """The daemon's alarms, its devices, and what the caller may do."""
     caller = request.state.caller
     devices = {
         name: {field: getattr(device, field) for field in _DEVICE_FIELDS}
-        async for name, device in in_turns(daemon.devices.copy().items())
+        async for name, device in request.app.state.turns.over(daemon.devices.copy().items())
     }
     tokens = request.app.state.access.uses_tokens
     return Reply(
@@ -65,6 +71,7 @@ async def get_service(daemon: Served, request: Request) -> Reply:
             "alive": daemon.alive,
             "ready": daemon.ready,
             "alarms": daemon.alarms,
+            "loops_in_alarm": await fleet.loops_in_alarm(),
             "devices": devices,
             "you": {"name": caller.name, "role": caller.role, "tokens": tokens},
         }
@@ -79,7 +86,7 @@ async def get_audit(
     return Reply(await daemon.audit(loop or None, limit))
 
 
-@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+@router.get("/metrics", responses=_METRICS)
 async def get_metrics(request: Request) -> Response:
     """For Prometheus."""
     metrics = request.app.state.metrics

@@ -149,6 +149,7 @@ class Service(Answer):
     alive: bool
     ready: bool
     alarms: dict[str, str]
+    loops_in_alarm: int
     devices: dict[str, Device]
     you: Identity
 

@@ -12,6 +12,8 @@ export class Refusal extends Error {
   }
 }
 
+export class Silence extends Error {}
+
 export function keepToken(token) {
   if (token) sessionStorage.setItem(TOKEN_KEY, token);
   else sessionStorage.removeItem(TOKEN_KEY);
@@ -23,10 +25,14 @@ export async function call(method, path, { body, token = sessionStorage.getItem(
     headers: token ? { Authorization: `Bearer ${token}` } : {},
     body: body && JSON.stringify(body),
     signal: AbortSignal.timeout(1000 * (method === "GET" ? READ_SECONDS : COMMAND_SECONDS)),
-  });
-  const content = await reply.json();
+  }).catch(noAnswer);
+  const content = await reply.json().catch(noAnswer);
   if (!reply.ok) throw new Refusal(reply.status, content.detail);
   return content;
+}
+
+function noAnswer() {
+  throw new Silence("the daemon does not answer");
 }
 
 export function read(path, query) {

@@ -8,10 +8,11 @@ import { proposalView } from "./proposal.js";
 
 export function autotunePanel(loop) {
   const buttons = {
-    start: button("Start autotune…", start),
-    abort: button("Abort test", () => loop.command("DELETE", "autotune"), ".primary"),
     dismiss: button("Dismiss", discard),
     discard: button("Discard", discard),
+    // The last three share one place. A late click on Abort meets a button that asks first.
+    abort: button("Abort test", () => loop.command("DELETE", "autotune"), ".primary"),
+    start: button("Start autotune…", start),
     accept: button("Accept…", accept, ".primary"),
   };
   const offered = {
@@ -23,7 +24,7 @@ export function autotunePanel(loop) {
   const bar = h("progress", { max: 1, "aria-label": "Test progress" });
   const phase = h("p.live", { role: "status" });
   const content = h("div");
-  const tools = loop.commands(h("div.actions", Object.keys(buttons).reverse().map((k) => buttons[k])));
+  const tools = loop.commands(h("div.actions", Object.values(buttons)));
   const element = panel("Autotune", tools, content);
   let status = null;
   let proposal = null;

@@ -7,6 +7,8 @@ const FONT = "12px system-ui, sans-serif";
 
 export const PENS = {
   strong: { stroke: "#1d2733", width: 2 },
+  thin: { stroke: "#1d2733", width: 1.25 },
+  broad: { stroke: "#aab4be", width: 4 },
   dashed: { stroke: "#4d5761", width: 1.25, dash: [7, 4] },
   soft: { stroke: "#8f9ba8", width: 1.75 },
   dotted: { stroke: "#4d5761", width: 1.5, dash: [2, 3] },
@@ -14,9 +16,9 @@ export const PENS = {
 
 /**
  * `series` are {label, pen, unit, stepped, right}; `right` puts one on its own axis.
- * `leastSpan` keeps a quiet signal's noise from filling the chart.
+ * `leastSpan` keeps a quiet signal's noise from filling the chart; `emptyRange` is for no signal.
  */
-export function chart({ height, series, leastSpan = 0, wallClock = false, sync }) {
+export function chart({ height, series, leastSpan = 0, emptyRange = [0, 1], wallClock = false, sync }) {
   const element = h("div.chart.live");
   const axis = { font: FONT, labelFont: FONT, stroke: "#4d5761", ticks: { show: false } };
   const grid = { stroke: "#dfe2e5", width: 1 };
@@ -31,7 +33,7 @@ export function chart({ height, series, leastSpan = 0, wallClock = false, sync }
   });
   const onRight = series.find((each) => each.right);
   const yRange = (_, low, high) => {
-    if (low === null || !Number.isFinite(low)) return [0, 1];
+    if (low === null || !Number.isFinite(low)) return emptyRange;
     const half = Math.max(1.15 * (high - low), leastSpan) / 2 || 1;
     return [(low + high) / 2 - half, (low + high) / 2 + half];
   };

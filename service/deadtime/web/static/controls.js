@@ -37,7 +37,7 @@ export function controlsPanel(loop) {
     const byHand = target === "manual" && (mode === "manual" || mode === "hold");
     mvEntry.show(status.mv_range, mvUnit, inTrack || (!byHand && "Only in manual"));
 
-    modes.press(mode === "track" ? null : target);
+    modes.press(mode === "hold" ? target : mode);
     modes.buttons.get("manual").disabled = mode === "track";
     modes.buttons.get("auto").disabled =
       target !== "auto" && (mode !== "manual" || !status.controller);

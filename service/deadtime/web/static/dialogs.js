@@ -1,11 +1,11 @@
 // Questions that must be answered before anything else: confirmations and the token.
 
 import { call, keepToken, Refusal } from "./api.js";
-import { button, h, setText } from "./dom.js";
+import { h, setText } from "./dom.js";
 
 /**
  * Resolves to whether it was confirmed. `check` may give a reason, which keeps the dialog open.
- * Without an input to start on, the focus starts on Cancel: a stray Enter confirms nothing.
+ * Unless `content` asks for the focus, it starts on Cancel: a stray Enter confirms nothing.
  */
 export function ask(title, content, action, check = async () => null) {
   const problem = h("p.problem", { role: "alert" });
@@ -14,7 +14,7 @@ export function ask(title, content, action, check = async () => null) {
     content,
     problem,
     h("div.actions",
-      button("Cancel", () => dialog.close()),
+      h("button", { type: "button", autofocus: true, onclick: () => dialog.close() }, "Cancel"),
       h("button.primary", { type: "submit" }, action)));
   const dialog = h("dialog", { "aria-labelledby": "dialog-title" }, form);
 
@@ -36,7 +36,7 @@ export function ask(title, content, action, check = async () => null) {
 }
 
 export function signIn() {
-  const input = h("input", { type: "password", autocomplete: "off", required: true });
+  const input = h("input", { type: "password", autocomplete: "off", required: true, autofocus: true });
   const content = [
     h("p", "The token stays in this tab until you sign out or close it."),
     h("label.field", "Token", input),

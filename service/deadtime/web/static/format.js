@@ -37,7 +37,7 @@ export function clock(unixSeconds) {
 export function dateTime(unixSeconds) {
   const time = new Date(1000 * unixSeconds);
   const day = `${time.getFullYear()}-${two(time.getMonth() + 1)}-${two(time.getDate())}`;
-  return `${day}\u00a0${clock(unixSeconds)}`;
+  return `${day} ${clock(unixSeconds)}`;
 }
 
 export function capital(text) {
@@ -47,7 +47,7 @@ export function capital(text) {
 /** "bad_pv" becomes "Bad PV". */
 export function words(code) {
   const spaced = code.replaceAll("_", " ").replace("setpoint", "set point");
-  return capital(spaced.replace(/\b(pv|mv|plc|rms)\b/g, (short) => short.toUpperCase()));
+  return capital(spaced.replace(/\b(pv|mv|plc)\b/g, (short) => short.toUpperCase()));
 }
 
 export function plural(count, noun) {
@@ -57,7 +57,7 @@ export function plural(count, noun) {
 /** Any JSON value on one line. */
 export function brief(value) {
   if (value === null || value === undefined) return NOTHING;
-  if (typeof value === "number") return figure(value, "", 5);
+  if (typeof value === "number") return figure(value, "", 6);
   if (Array.isArray(value)) return `[${value.map(brief).join(", ")}]`;
   if (typeof value !== "object") return String(value);
   const given = Object.entries(value).filter(([, inner]) => inner !== null);

@@ -21,6 +21,7 @@ export function loopPage(name, poll) {
   const guarded = [];
   let mayCommand = false;
   let stale = false;
+  let closed = false;
 
   const loop = {
     name,
@@ -61,6 +62,7 @@ export function loopPage(name, poll) {
 
   async function refresh(service) {
     const status = await loop.read();
+    if (closed) return;
     mayCommand = service.you.role === "operator";
     viewOnly.hidden = mayCommand;
     element.hidden = false;
@@ -79,6 +81,10 @@ export function loopPage(name, poll) {
     for (const fieldset of guarded) fieldset.disabled = stale || !mayCommand;
   }
 
-  const close = () => panels.forEach((each) => each.close?.());
+  function close() {
+    closed = true;
+    for (const each of panels) each.close?.();
+  }
+
   return { element, title: name, refresh, setStale, close };
 }

@@ -1,6 +1,6 @@
 // Chooses the page, polls for it, and says at once when what it shows is no longer live.
 
-import { keepToken, read, Refusal } from "./api.js";
+import { keepToken, read, Refusal, Silence } from "./api.js";
 import { signIn } from "./dialogs.js";
 import { button, fill, h, redraw, setText } from "./dom.js";
 import { capital, clock, plural, words } from "./format.js";
@@ -55,8 +55,8 @@ async function poll() {
   polling = true;
   const polled = page;
   try {
-    const [service, overview] = await Promise.all([read("service"), read("overview", { limit: 0 })]);
-    showService(service, overview.counts);
+    const service = await read("service");
+    showService(service);
     await polled.refresh(service);
     trouble = service.alive ? null : "The daemon's scans are not running.";
     if (service.alive) heard = Date.now();
@@ -69,8 +69,13 @@ async function poll() {
 }
 
 function fail(error) {
-  if (!(error instanceof Refusal) || ![401, 404].includes(error.status)) {
-    trouble = error instanceof Refusal ? `${capital(error.message)}.` : "The daemon does not answer.";
+  if (!(error instanceof Refusal || error instanceof Silence)) {
+    reportError(error);
+    trouble = "The page has failed; load it again.";
+    return;
+  }
+  if (![401, 404].includes(error.status)) {
+    trouble = `${capital(error.message)}.`;
     return;
   }
   trouble = null;
@@ -79,18 +84,18 @@ function fail(error) {
     const back = h("a", { href: "#/" }, "All loops");
     open(noticePage("No such loop", "The daemon's config has no loop of this name.", back));
   } else if (!page.notice) {
-    showService({ you: { name: null, role: null, tokens: true }, alarms: {} }, { alarm: 0 });
+    showService({ you: { name: null, role: null, tokens: true }, alarms: {}, loops_in_alarm: 0 });
     const enter = button("Enter a token", changeIdentity, ".primary");
     open(noticePage("Sign in", "This daemon shows its loops only to holders of a token.", enter));
   }
 }
 
-function showService(service, counts) {
+function showService(service) {
   you = service.you;
   part("identity").hidden = !you.tokens;
   setText(part("identity"), you.name ? `Sign out ${you.name} (${you.role})` : "Sign in");
-  part("alarm-count").hidden = !counts.alarm;
-  setText(part("alarm-count"), `${plural(counts.alarm, "loop")} in alarm`);
+  part("alarm-count").hidden = !service.loops_in_alarm;
+  setText(part("alarm-count"), `${plural(service.loops_in_alarm, "loop")} in alarm`);
   redraw(part("service-alarms"), service.alarms, () =>
     Object.entries(service.alarms).map(([code, text]) =>
       h("p.banner", h("span.alarm", words(code)), h("span", text))));

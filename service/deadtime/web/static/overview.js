@@ -37,7 +37,7 @@ export function overviewPage(options, poll) {
     h("div.scroll", h("table",
       h("thead", h("tr",
         heading("Loop"), heading("Mode"), heading("PV", ".number"), heading("", ".bar"),
-        heading("Set point", ".number"), heading("MV", ".number"), heading("", ".bar.wide"),
+        heading("Set point", ".number"), heading("MV", ".number"), heading("", ".bar"),
         heading("Alarms"))),
       body)),
     h("div.pager", extent, previous, next));
@@ -100,7 +100,7 @@ function loopRow(name) {
   const [pvGauge, mvGauge] = [gauge(), gauge()];
   const element = h("tr", { onclick: (event) => event.target === link || link.click() },
     h("th.name", { scope: "row" }, link, about), mode, pv, h("td.bar", pvGauge.element),
-    setpoint, mv, h("td.bar.wide", mvGauge.element), alarms);
+    setpoint, mv, h("td.bar", mvGauge.element), alarms);
 
   function show(loop) {
     setText(about, loop.description || loop.device);

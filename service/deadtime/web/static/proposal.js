@@ -5,7 +5,7 @@ import { fill, h } from "./dom.js";
 import { figure } from "./format.js";
 import { comparison, warnings } from "./tuning.js";
 
-const HEIGHT = 170;
+const HEIGHT = 190;
 
 export function proposalView(status) {
   const { autotune: proposed, unit, mv_unit: mvUnit } = status;
@@ -28,7 +28,7 @@ export function proposalView(status) {
     const tunings = [["In use", PENS.dashed, response.present], ["Proposed", PENS.strong, response.proposed]]
       .filter(([, , curves]) => curves);
     return plot(
-      `${title} of 1 ${stepUnit}`.trim(),
+      `${title} of ${figure(1, stepUnit)}`,
       tunings.map(([label, pen]) => ({ label, pen, unit })),
       [response.time, ...tunings.map(([, , curves]) => curves[kind])]);
   }
@@ -44,12 +44,12 @@ export function proposalView(status) {
       view.drawn = true;
       fill(plots,
         plot("The test and the fitted model", [
-          { label: "PV", pen: PENS.soft, unit },
-          { label: "Fit", pen: PENS.strong, unit },
+          { label: "PV", pen: PENS.broad, unit },
+          { label: "Fit", pen: PENS.thin, unit },
           { label: "MV, right axis", pen: PENS.dotted, unit: mvUnit, stepped: true, right: true },
         ], [test.time, test.pv, test.fit, test.mv]),
-        step("Predicted PV after a set-point step", response, "setpoint", unit),
-        step("Predicted PV after a load step", response, "load", mvUnit));
+        step("Predicted: a set-point step", response, "setpoint", unit),
+        step("Predicted: a load step", response, "load", mvUnit));
     },
     close: () => charts.forEach((each) => each.close()),
   };

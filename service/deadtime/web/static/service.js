@@ -32,15 +32,24 @@ export function servicePage() {
   return { element, title: "Devices and log", refresh };
 }
 
+/** Of two tables, only what differs. */
+function changes(before, after, label = "") {
+  if (before?.constructor !== Object || after?.constructor !== Object) {
+    return [`${label}${brief(before)} → ${brief(after)}`];
+  }
+  return Object.keys({ ...before, ...after })
+    .filter((key) => JSON.stringify(before[key]) !== JSON.stringify(after[key]))
+    .flatMap((key) => changes(before[key], after[key], `${words(key)}: `));
+}
+
 function auditTable(entries) {
   return table(
-    ["Time", "Who", "Loop", "Command", "Old", "New"],
+    ["Time", "Who", "Loop", "Command", "Change"],
     entries.map((entry) => [
       dateTime(entry.time),
       entry.who,
       entry.loop ? loopLink(entry.loop) : NOTHING,
       words(entry.action),
-      brief(entry.old),
-      brief(entry.new),
+      changes(entry.old, entry.new).map((line) => h("div", line)),
     ]));
 }

@@ -68,7 +68,8 @@ function makeCharts({ unit, mv_unit: mvUnit, pv_range: pvRange, mv_range: mvRang
   return [
     chart({
       ...common,
-      height: 230,
+      height: 250,
+      emptyRange: pvRange,
       leastSpan: 0.02 * (pvRange[1] - pvRange[0]),
       series: [
         { label: "Predicted PV", pen: PENS.soft, unit },
@@ -79,6 +80,7 @@ function makeCharts({ unit, mv_unit: mvUnit, pv_range: pvRange, mv_range: mvRang
     chart({
       ...common,
       height: 150,
+      emptyRange: mvRange,
       leastSpan: 0.05 * (mvRange[1] - mvRange[0]),
       series: [
         { label: "MV", pen: PENS.strong, unit: mvUnit, stepped: true },

@@ -72,9 +72,12 @@ export function warnings(texts) {
 
 export function tuningPanel() {
   const content = h("div");
+  const element = panel("Tuning in use", null, content);
   return {
-    element: panel("Tuning in use", null, content),
+    element,
     show(status) {
+      // A proposal has the tuning in use beside it.
+      element.hidden = status.autotune.state === "ready";
       redraw(content, [status.model, status.controller, status.margins, status.warnings], () =>
         status.controller
           ? [warnings(status.warnings), comparison(status, [["", status]])]
