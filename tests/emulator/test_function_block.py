@@ -49,6 +49,7 @@ def in_remote(**settings):
     return rig
 
 
+@pytest.mark.slow
 def test_blark_parses_it(tmp_path):
     require(find_spec("blark"), "blark", "pip install blark")
     broken = tmp_path / "broken.st"

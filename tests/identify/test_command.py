@@ -75,6 +75,18 @@ def test_a_historian_export(tmp_path):
     assert answer["warnings"][0] in result.stderr
 
 
+def test_a_historian_that_stores_only_changes_keeps_the_dead_time(tmp_path):
+    stored = []
+    for time, mv, pv in step_test(heater(0.1), 4000):
+        if not stored or mv != stored[-1][1] or abs(pv - stored[-1][2]) > 0.8:
+            stored.append((time, mv, pv))
+    result = identify(save(tmp_path / "log.csv", stored), *COLUMNS, "--time", "t", "--json")
+    model = json.loads(result.stdout)["model"]
+    assert len(stored) < 60
+    assert_is_the_heater(model)
+    assert model["dead_time"] == pytest.approx(7, abs=0.5)
+
+
 @pytest.mark.parametrize(
     "rows",
     [step_test(heater(dead=True), 400), ((t, 30, pv) for t, _, pv in step_test(heater(), 400))],

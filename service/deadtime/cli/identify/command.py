@@ -98,7 +98,7 @@ def _identify(
         "model": found.model.as_table(),
         "quality": _finite(found.quality),
         "uncertainty": _finite(found.uncertainty),
-        "data": {"rows": rows, "period": record.scan, "duration": record.scan * record.pv.size},
+        "data": {"rows": rows, "duration": record.scan * record.pv.size},
         "warnings": warnings,
     }
 
@@ -127,13 +127,14 @@ def _as_config(result: dict[str, Any]) -> str:
             "  # uncertain" if doubt[key] is None else f"  # +/- {doubt[key] * factor:.2g} {unit}"
         )
 
+    two_lags = len(result["model"]["time_constants"]) > 1
     remarks = {
         "gain": within("gain", "%", 100),
-        "time_constants": within("lags", "% on their sum", 100),
+        "time_constants": within("lags", "% on their sum" if two_lags else "%", 100),
         "dead_time": within("dead_time", "s", 1),
     }
     lines = [
-        f"# From {data['rows']:,} rows, {data['period']:g} s apart: {data['duration']:,.6g} s.",
+        f"# From {data['rows']:,} rows over {data['duration']:,.7g} s.",
         f"# The fit explains {quality['r_squared']:.1%} of the PV's variance; "
         f"its RMS error is {quality['rms_error']:.3g}.",
         "[loops.NAME.model]",

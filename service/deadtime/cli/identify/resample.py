@@ -28,8 +28,7 @@ def resample(rows: Rows, warnings: list[str]) -> Record:
 
     read = np.isfinite(rows.pv)
     pv_time, first = np.unique(time[read], return_index=True)
-    # Rounded, since large time stamps leave a little jitter in their differences.
-    scan = float(f"{max(np.median(np.diff(pv_time)), time[-1] / MAX_LINES):.5g}")
+    scan = _period(np.diff(pv_time), time[-1])
     known = np.isfinite(rows.mv)
     mv_time, mv = time[known], rows.mv[known]
     # A step at the very first instant needs one earlier sample, to show where the MV came from.
@@ -40,6 +39,15 @@ def resample(rows: Rows, warnings: list[str]) -> Record:
     nearest = np.rint(np.interp(edges[:-1], pv_time, np.arange(pv_time.size))).astype(int)
     pv[np.abs(pv_time[nearest] - edges[:-1]) > 0.75 * scan] = np.nan
     return Record(scan, pv, _mean_between(edges / scan, mv_time / scan, mv))
+
+
+def _period(steps: Floats, duration: float) -> float:
+    shortest, usual, longest = np.percentile(steps, (10, 50, 90))
+    # A historian that stores only changes has few rows, but their times are sharp. On a grid as
+    # coarse as the rows, the MV's steps would blur, and some dead time be taken for a lag.
+    period = usual if longest < 2.5 * shortest else max(shortest / 4, usual / 20)
+    # Rounded, since large time stamps leave a little jitter in their differences.
+    return float(f"{max(period, duration / MAX_LINES):.5g}")
 
 
 def _mean_between(edges: Floats, times: Floats, held: Floats) -> Floats:
