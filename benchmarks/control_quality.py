@@ -83,7 +83,9 @@ class Rig:
         self.plant.add_load("step", 0.5)
         knock = self.run(0.5)[0]
         self.plant.add_load("step", -0.5)
-        pv = np.append(knock, self.run(PERIODS)[0])
+        return self.died_away(np.append(knock, self.run(PERIODS)[0]))
+
+    def died_away(self, pv: NDArray[np.float64]) -> bool:
         first, *_, last = (np.ptp(part) for part in np.array_split(pv, 4))
         return bool(last < first / 2 and self.loop.status()["mode"] == "auto")
 
@@ -158,13 +160,13 @@ def measure(rig: Rig) -> Figures:
     loop.set_setpoint(REST)
     rig.run(0.1)
     loop.set_mode("auto")
-    rig.run(PERIODS / 2)
-    if not rig.settles():
-        return {"stable": False}
+    rig.run(PERIODS)
 
     # One wrong reading excites every frequency alike: it gives S, and the gain from noise to MV.
     pv_before, mv_before = rig.plant.true_pv, rig.plant.mv
     pv, mv = rig.run(PERIODS, blip=NOISE)
+    if not rig.died_away(pv):
+        return {"stable": False}
     sensitivity = 1 + np.fft.rfft(pv - pv_before, 8 * len(pv)) / NOISE
     noise_gain = np.linalg.norm(mv - mv_before) / NOISE
 

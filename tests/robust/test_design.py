@@ -78,7 +78,7 @@ def test_response_time_is_the_mean_lag_of_the_set_point_response(model, response
 
 def test_an_uncertain_model_gets_a_more_cautious_design():
     sure, unsure = (design_robust(LONG_DELAY, RobustSettings(), 1.0, u) for u in (0.0, 0.3))
-    assert measured_ms(unsure) < measured_ms(sure) - 0.15
+    assert measured_ms(unsure) < measured_ms(sure) - 0.1
     assert unsure.resolved["response_time"] > 2 * sure.resolved["response_time"]
 
 

@@ -146,6 +146,6 @@ def test_rounding_does_not_build_up_in_the_moves_in_transit():
     draw = random.Random(1)
     for _ in range(1000):
         pipeline.push(draw.uniform(0, 1e15))
-    for _ in range(14):
+    for _ in range(500):
         pipeline.push(1.0)
     assert pipeline.push(1.0) == pytest.approx((1.0, 0.0, 0.0, 0.7), abs=1e-12)

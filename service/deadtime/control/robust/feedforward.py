@@ -42,7 +42,7 @@ class FeedForward:
 
     __slots__ = (
         *("_ahead", "_counter", "_effects", "_feedback", "_integrating", "_next", "_ratio"),
-        *("_smoothing", "_wait", "disturbance", "prediction"),
+        *("_smoothing", "_wait"),
     )
 
     def __init__(
@@ -66,11 +66,18 @@ class FeedForward:
         self._wait = DelayLine(wait)
         self._smoothing = smoothing
         self._integrating = integrating
-        self._counter = self._next = self._ahead = self.disturbance = 0.0
+        self._counter = self._next = self._ahead = 0.0
+
+    @property
+    def disturbance(self) -> float:
+        return self._feedback.disturbance
+
+    @property
+    def prediction(self) -> float:
+        return self._feedback.prediction + self._ahead
 
     def start(self, pv: float, mv: float) -> None:
         self._feedback.start(pv, mv)
-        self.prediction = pv
 
     def update(self, pv: float, applied: float, measured: float = 0.0, flow: float = 1.0) -> None:
         feedback = self._feedback
@@ -88,8 +95,6 @@ class FeedForward:
             upset_ahead.lower(rise)
             cure.lower(-rise)
             cure_ahead.lower(-rise)
-        self.disturbance = feedback.disturbance
-        self.prediction = feedback.prediction + self._ahead
 
     def engage(self, mv: float) -> None:
         self._feedback.engage(mv - self._feedback.added)

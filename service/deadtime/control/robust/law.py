@@ -1,6 +1,7 @@
 """The observer form of the filtered Smith predictor (Normey-Rico and Camacho)."""
 
 import math
+from operator import mul
 
 from deadtime.control.robust.gains import Chain, Gains
 from deadtime.control.robust.setpoint import SetpointPath
@@ -17,20 +18,9 @@ class RobustController:
     """
 
     __slots__ = (
-        *("_belt", "_chain", "_correction", "_drifts", "_gains", "_mv", "_mv_range", "_path"),
-        *(
-            "_pv",
-            "_reading",
-            "_ripple",
-            "_rows",
-            "_scale",
-            "_shaping",
-            "_smoothing",
-            "_standing",
-            "_states",
-        ),
-        *("_steady_load", "_transit", "_trend", "_turn", "_applied", "added", "disturbance"),
-        "prediction",
+        *("_chain", "_gains", "_rows", "_transit", "_belt", "_path", "_scale", "_turn"),
+        *("_pv", "_mv", "_mv_range", "_applied", "_reading", "_standing", "_drifts"),
+        *("_states", "_passage", "_trend", "_wave", "_steady_load", "_correction", "added"),
     )
 
     def __init__(
@@ -45,8 +35,7 @@ class RobustController:
         mv_range: tuple[float, float],
     ) -> None:
         """`scale` is the PV per unit of the chain; `turn` is the periodic load's angle per scan."""
-        self._chain = (chain.link1, chain.link2, chain.pace, *chain.pull, *chain.reading)
-        self._chain += tuple(chain.outcome)
+        self._chain = chain
         self._transit = transit
         self._belt = transit if isinstance(transit, Belt) else None
         self._path = path
@@ -54,35 +43,44 @@ class RobustController:
         self._turn = (math.cos(turn), math.sin(turn))
         self._mv_range = mv_range
         self._use(gains)
-        self._smoothing = -math.expm1(-gains.shaping[5])
-        self._states = (0.0, 0.0, 0.0, 0.0)
+        self._states = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._passage = (0.0, 0.0, 0.0, 0.0)
         self._trend = (0.0, 0.0, 0.0)
-        self._shaping = (0.0, 0.0)
-        self._correction = self._steady_load = self._ripple = self.disturbance = 0.0
-        self._reading = 0.0
+        self._correction = self._steady_load = self._wave = self._reading = 0.0
         self._standing = False
         self.added = 0.0
         """What feed-forward adds to the output, which leaves that much less room to the limits."""
 
+    @property
+    def disturbance(self) -> float:
+        return self._steady_load + self._wave
+
+    @property
+    def prediction(self) -> float:
+        unaided = sum(map(mul, self._gains.forecast, self._states[:4] + self._trend))
+        moves = (*self._passage[1:], self._applied - self._mv)
+        return self._pv + self._scale * float(unaided + sum(map(mul, self._chain.outcome, moves)))
+
     def start(self, pv: float, mv: float) -> None:
-        self._pv = self.prediction = pv
+        self._pv = pv
         self._mv = self._applied = mv
         self._path.low, self._path.high = (limit - mv for limit in self._mv_range)
 
     def update(self, pv: float, applied: float, measured: float = 0.0, flow: float = 1.0) -> None:
         if self._belt:
             pv = self._follow(self._belt, flow, pv, applied)
-        link1, link2, pace, a1, a2, a3, c1, c2, c3, direct, e1, e2, e3, e4 = self._chain
-        l1, l2, l3, l4, m1, m2, m3, m4, f1, f2, f3, f4, k1, k2, k3, q0, q1, q2, p1, p2, tick = (
-            self._rows
-        )
+        # Written out in plain floats: this is most of what a loop costs in a scan.
+        (
+            link1, link2, pace, a1, a2, a3, c1, c2, c3, direct,
+            l1, l2, l3, l4, m1, m2, m3, m4, k1, k2, k3, q0, q1, q2, p1, p2, tick,
+        ) = self._rows  # fmt: skip
         self._applied = applied
         move = applied - self._mv
-        late, t1, t2, t3 = self._transit.push(move)
+        late, t1, t2, t3 = self._passage = self._transit.push(move)
         r1, r2, r3 = self._path.advance(move - self._correction)
 
-        x1, x2, x3, load = self._states
-        drive = late + load + self._ripple
+        x1, x2, x3, load, s1, s2 = self._states
+        drive = late + load + self._wave
         expected = c1 * x1 + c2 * x2 + c3 * x3 + direct * drive
         self._reading = reading = (pv - self._pv) / self._scale if pv == pv else expected
         surprise = reading - expected
@@ -92,24 +90,23 @@ class RobustController:
             x3 + (pace * drive - a1 * x1 - a2 * x2 - a3 * x3) + l3 * surprise,
         )
         load += l4 * surprise
-        demand = forecast = 0.0
+        demand = q0 * surprise + q1 * s1 + q2 * s2
         if self._drifts:
-            slope = self._trend[0]
-            load += slope
-            self._steady_load += slope
-            demand, forecast = self._follow_trend(surprise)
-        self._states = (x1, x2, x3, load)
+            load += self._trend[0]
+            demand += self._follow_trend(surprise)
+        self._states = (
+            x1,
+            x2,
+            x3,
+            load,
+            s1 + tick * s2,
+            s2 + tick * (surprise - p1 * s1 - p2 * s2),
+        )
 
-        s1, s2 = self._shaping
-        self._shaping = (s1 + tick * s2, s2 + tick * (surprise - p1 * s1 - p2 * s2))
-        demand += m1 * x1 + m2 * x2 + m3 * x3 + m4 * load + q0 * surprise + q1 * s1 + q2 * s2
+        demand += m1 * x1 + m2 * x2 + m3 * x3 + m4 * load
         self._correction = k1 * (r1 - t1) + k2 * (r2 - t2) + k3 * (r3 - t3) - demand
-
-        forecast += f1 * x1 + f2 * x2 + f3 * x3 + f4 * load + e1 * t1 + e2 * t2 + e3 * t3
-        self.prediction = self._pv + self._scale * (forecast + e4 * move)
-        # The observer's own estimate is as noisy as the MV; people read this one.
-        self._steady_load += self._smoothing * (load - self._steady_load)
-        self.disturbance = self._steady_load + self._ripple
+        # The observer's own estimate is as noisy as the MV, so people are shown this one.
+        self._steady_load += tick * (load - self._steady_load)
 
     def engage(self, mv: float) -> None:
         self._path.resume(mv - self._mv - self._correction, self._reading)
@@ -126,11 +123,12 @@ class RobustController:
         return limited
 
     def _use(self, gains: Gains) -> None:
+        chain = self._chain
         self._gains = gains
         self._drifts = any(gains.observer[4:])
         self._rows = (
-            *(*gains.observer[:4], *gains.demand[:4], *gains.forecast[:4]),
-            *(*gains.feedback, *gains.shaping),
+            *(chain.link1, chain.link2, chain.pace, *chain.pull, *chain.reading),
+            *(*gains.observer[:4], *gains.demand[:4], *gains.feedback, *gains.shaping),
         )
 
     def _follow(self, belt: Belt, flow: float, pv: float, applied: float) -> float:
@@ -143,18 +141,17 @@ class RobustController:
         self._standing = flow < STANDSTILL
         return math.nan if self._standing else pv
 
-    def _follow_trend(self, surprise: float) -> tuple[float, float]:
-        """Advance the load's slope and wave, and give their parts of the demand and forecast."""
-        gains = self._gains
+    def _follow_trend(self, surprise: float) -> float:
+        """Advance the load's slope and its wave, and give their part of the demand."""
         slope, wave, lead = self._trend
         cos, sin = self._turn
-        l5, l6, l7 = gains.observer[4:]
+        l5, l6, l7 = self._gains.observer[4:]
+        m5, m6, m7 = self._gains.demand[4:]
+        self._steady_load += slope
         slope, wave, lead = self._trend = (
             slope + l5 * surprise,
             cos * wave + sin * lead + l6 * surprise,
             cos * lead - sin * wave + l7 * surprise,
         )
-        self._ripple = wave
-        m5, m6, m7 = gains.demand[4:]
-        f5, f6, f7 = gains.forecast[4:]
-        return m5 * slope + m6 * wave + m7 * lead, f5 * slope + f6 * wave + f7 * lead
+        self._wave = wave
+        return m5 * slope + m6 * wave + m7 * lead

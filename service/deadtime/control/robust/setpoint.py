@@ -8,8 +8,6 @@ from deadtime.control.robust.gains import Chain, Gear
 # Braking is planned with this share of the room and of the rate that the MV has.
 _ROOM_SHARE = 0.8
 _RATE_SHARE = 0.6
-# A lower gear is left over this many of its own time constants for each factor e of error.
-_LINGER = 1.0
 
 
 class SetpointPath:
@@ -23,7 +21,8 @@ class SetpointPath:
 
     __slots__ = (
         *("_aim", "_chain", "_distance", "_first", "_gears", "_hold", "_outcome", "_rate"),
-        *("_easing", "_fade", "_granted", "_smoothing", "_sure", "high", "low", "states"),
+        *("_easing", "_fade", "_granted", "_smoothing", "_sure", "_may_brake", "_states"),
+        *("high", "low"),
     )
 
     def __init__(
@@ -39,16 +38,17 @@ class SetpointPath:
         self._hold = hold
         self._rate = rate * _RATE_SHARE
         self._sure = self._rate / first.brake_rate if first.brake_rate else math.inf
+        self._may_brake = len(gears) > 1 and (first.brake > 0 or self._sure < math.inf)
         self._fade = math.exp(-1 / (first.scans + 1 / smoothing))
         self._aim = self._distance = self._easing = 0.0
         self._granted: tuple[float, float] | None = None
         self.low, self.high = -math.inf, math.inf
-        self.states = (0.0, 0.0, 0.0)
+        self._states = (0.0, 0.0, 0.0)
 
     def advance(self, move: float) -> tuple[float, float, float]:
         link1, link2, pace, a1, a2, a3 = self._chain
-        x1, x2, x3 = self.states
-        self.states = states = (
+        x1, x2, x3 = self._states
+        self._states = states = (
             x1 + link1 * x2,
             x2 + link2 * x3,
             x3 + (pace * move - a1 * x1 - a2 * x2 - a3 * x3),
@@ -61,7 +61,7 @@ class SetpointPath:
         A set point between that one and the PV is no new request, so it is approached gently.
         """
         gain, k1, k2, k3, _ = self._first
-        x1, x2, x3 = self.states
+        x1, x2, x3 = self._states
         self._aim = (move + k1 * x1 + k2 * x2 + k3 * x3) / gain
         self._granted = (min(self._aim, pv), max(self._aim, pv))
         self._distance = 0.0
@@ -83,20 +83,21 @@ class SetpointPath:
             setpoint = eased
         self._aim = aim = self._aim + self._smoothing * (setpoint - self._aim)
         gain, k1, k2, k3, brake = self._first
-        x1, x2, x3 = self.states
-        c1, c2, c3, direct = self._outcome
-        rest = self._hold * aim
-        error = aim - (c1 * x1 + c2 * x2 + c3 * x3 + direct * rest)
-        room = rest - load - self.low if error > 0 else self.high - rest + load
-        error = abs(error)
-        if self._distance or error > self._sure or (brake and error * brake > room):
-            return self._braked(error, max(room, 0.0) * _ROOM_SHARE)
+        x1, x2, x3 = self._states
+        if self._may_brake:
+            c1, c2, c3, direct = self._outcome
+            rest = self._hold * aim
+            error = aim - (c1 * x1 + c2 * x2 + c3 * x3 + direct * rest)
+            room = rest - load - self.low if error > 0 else self.high - rest + load
+            error = abs(error)
+            if self._distance or error > self._sure or error * brake > room:
+                return self._braked(error, max(room, 0.0) * _ROOM_SHARE)
         return gain * aim - k1 * x1 - k2 * x2 - k3 * x3
 
     def _braked(self, error: float, room: float) -> float:
         """The move in the highest gear that can brake, blended with the one above it."""
         distance = max(error, self._distance)
-        x1, x2, x3 = self.states
+        x1, x2, x3 = self._states
         above = reach_above = 0.0
         for gear in self._gears:
             k1, k2, k3 = gear.feedback
@@ -111,7 +112,8 @@ class SetpointPath:
         if gear is self._gears[0]:
             self._distance = 0.0
             return move
-        self._distance = distance * math.exp(-1 / (_LINGER * gear.scans))
+        # Forgotten slowly: an error that passes through zero at speed is no reason to gear up.
+        self._distance = distance * math.exp(-1 / gear.scans)
         if reach < distance:
             return move
         share = (1 - reach_above / distance) / (1 - reach_above / reach)

@@ -16,49 +16,55 @@ Passage = tuple[float, float, float, float]
 STANDSTILL = 1 / 64
 """Below this fraction of the nominal flow, the belt counts as standing."""
 
+_LAPS_PER_RENEWAL = 32
+
 
 class Pipeline:
     """A fixed dead time, at a cost per scan that does not depend on its length.
 
     The effect of the moves in transit is kept by adding the newest and taking out the oldest.
-    Rounding would build up in that, so a second sum starts from nothing on each lap of the ring
-    and replaces the first when it covers the whole dead time.
+    Rounding would build up in that, so now and then a second sum starts from nothing with a lap of
+    the ring, and replaces the first when it covers the whole dead time.
     """
 
-    __slots__ = ("_at", "_chain", "_effect", "_fresh", "_length", "_oldest", "_ring")
+    __slots__ = ("_at", "_chain", "_fresh", "_laps", "_length", "_passage", "_ring")
 
     def __init__(self, chain: Chain, scans: int, oldest: Row) -> None:
         """`oldest` is the states left by a unit move of one scan, `scans` scans after it ended."""
         self._chain = (chain.link1, chain.link2, chain.pace, *chain.pull, *oldest)
         self._length = scans
-        self._ring = array("d", bytes(8 * (scans + 1)))
-        self._at = 0
-        self._effect = self._fresh = (0.0, 0.0, 0.0)
+        self._ring = array("d", [0.0]) * scans
+        self._at = self._laps = 0
+        self._passage = (0.0, 0.0, 0.0, 0.0)
+        self._fresh: tuple[float, float, float] | None = None
 
     def push(self, move: float) -> Passage:
         if not self._length:
             return move, 0.0, 0.0, 0.0
         link1, link2, pace, a1, a2, a3, old1, old2, old3 = self._chain
-        ring, at = self._ring, self._at
-        late = ring[at]
-        ring[at] = move
+        at = self._at
+        late = self._ring[at]
+        self._ring[at] = move
         move *= pace
-        x1, x2, x3 = self._fresh
-        fresh = (x1 + link1 * x2, x2 + link2 * x3, x3 + (move - a1 * x1 - a2 * x2 - a3 * x3))
-        if at + 1 == self._length:
-            self._at = 0
-            self._fresh = (0.0, 0.0, 0.0)
-            x1, x2, x3 = self._effect = fresh
-            return late, x1, x2, x3
-        self._at = at + 1
-        self._fresh = fresh
-        x1, x2, x3 = self._effect
-        x1, x2, x3 = self._effect = (
+        _, x1, x2, x3 = self._passage
+        self._passage = (
+            late,
             x1 + link1 * x2 - old1 * late,
             x2 + link2 * x3 - old2 * late,
             x3 + (move - a1 * x1 - a2 * x2 - a3 * x3) - old3 * late,
         )
-        return late, x1, x2, x3
+        if self._fresh:
+            x1, x2, x3 = self._fresh
+            last = x3 + (move - a1 * x1 - a2 * x2 - a3 * x3)
+            self._fresh = (x1 + link1 * x2, x2 + link2 * x3, last)
+        self._at = at = at + 1
+        if at == self._length:
+            if self._fresh:
+                self._passage = (late, *self._fresh)
+            self._at = 0
+            self._laps = (self._laps + 1) % _LAPS_PER_RENEWAL
+            self._fresh = None if self._laps else (0.0, 0.0, 0.0)
+        return self._passage
 
 
 class BeltSpeed(NamedTuple):

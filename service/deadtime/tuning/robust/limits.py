@@ -12,9 +12,6 @@ from deadtime.tuning.robust.plant import Plant
 GAIN_TOLERANCE = 1.1
 # The small-gain test passes with this much to spare, for the errors of the model itself.
 _SMALL_GAIN = 0.8
-# Far above the ultimate frequency T falls as the first over the frequency, down to the second.
-_UNSEEN = 1.55
-_FAR = 0.3
 _WAVE_PEAK = 1.08
 _WAVE_WIDTH = 0.25
 # Noise is counted as if no more than this many readings came in an ultimate period, so that a
@@ -79,10 +76,10 @@ def _ceiling(plant: Plant, limits: Limits, omega: Floats) -> Floats:
     slip = limits.dead_time_tolerance * max(delay, 1.0, 5 * plant.pace)
     error = GAIN_TOLERANCE * np.exp(1j * np.minimum(omega * slip, math.pi)) - 1
     small_gain = _SMALL_GAIN / (np.abs(error) + limits.model_error)
-    # A relay test says little about what lies far above its own frequency, and a fitted dead
-    # time may stand for lags and zeros whose phase is quite different there.
-    beyond = np.maximum(omega * min(1.0, 1.4 * delay), 1e-9)
-    unseen = np.maximum(_UNSEEN / beyond, _FAR) * max(1.0, (limits.sensitivity - 1) / 0.6)
+    # A relay test says little about what lies far above its own frequency. A fitted dead time may
+    # stand for lags and zeros whose phase is quite different there, the more so beside two poles.
+    unseen = (1.35 if plant.order > 1 else 1.8) / np.clip(omega * min(1.0, 1.4 * delay), 1e-9, 5.5)
+    unseen *= max(1.0, (limits.sensitivity - 1) / 0.6)
     return np.asarray(np.minimum(np.minimum(small_gain, unseen), max(limits.sensitivity, 1.4)))
 
 
