@@ -147,7 +147,7 @@ def _uncertainty(
         scatter(*([of(other) - of(plant) for other in group] for group in (trust.spread, alike)))
         for of in (inverse_gain, lags, lambda other: other.delay)
     )
-    omega = crossover(plant) * np.geomspace(0.1, 0.8, 12)
+    omega = crossover(plant) * np.geomspace(0.25, 0.8, 10)
     reduction = float(np.abs(model.transfer().at(omega) / liveliest.at(omega) - 1).max())
     return {
         "gain": gain / abs(inverse_gain(plant)),

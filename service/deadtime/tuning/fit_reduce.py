@@ -11,6 +11,8 @@ from deadtime.control.model import Floats, Model, Transfer
 # By how much complex poles, or a zero, must lower the relative error to be worth having.
 _WORTH = 0.015
 _WORTH_TO_KAYA = 0.15
+# A lag shorter than this many samples is no more than dead time.
+_NO_LAG = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,7 @@ def reduce(plant: Transfer, kaya_lags: int | None) -> Model:
     integrating = plant.den[-1] == 0
     poles = np.roots(plant.den[:-1] if integrating else plant.den)
     lags = sorted((1 / np.abs(poles)).tolist(), reverse=True)
-    # A lag far below one sample is no more than dead time.
-    while len(lags) > 1 - integrating and lags[-1] < 0.1:
+    while len(lags) > 1 - integrating and lags[-1] < _NO_LAG:
         lags.pop()
     lead = plant.num[0] / plant.num[1] if len(plant.num) > 1 else 0.0
     kaya = kaya_lags is not None and not integrating
@@ -87,6 +88,8 @@ def _model(plant: Transfer, kind: _Class, values: list[float], rate: float) -> M
     """`values` are the dead time, the lags (or a lag and a damping) and the lead, times `rate`."""
     times = [value / rate for value in values]
     lags = [times[1]] * 2 if kind.damped else sorted(times[1 : 1 + kind.lags], reverse=True)
+    if not kind.damped and len(lags) > 1 and lags[-1] < _NO_LAG:
+        times[0] += lags.pop()
     return Model.model_construct(
         gain=plant.num[-1],
         time_constants=tuple(lags),

@@ -99,6 +99,10 @@ def condense(record: Record, limit: int) -> Samples:
         # The MV was moving before the record too, and the first readings answer those moves.
         seen = seen[min(np.searchsorted(seen, count // 12), seen.size // 4) :]
     y = np.nansum(blocks[seen], axis=1) / readings[seen]
+    if y.size < _MIN_READINGS // 2 or not np.ptp(mv[: seen[-1]]):
+        raise TuningError(
+            "no_excitation", "too few readings follow a move of the MV", "record for longer"
+        )
     pv_zero, pv_unit = float(y.mean()), float(y.std()) or 1.0
     mv_zero, mv_unit = float(record.mv[0]), float(mv.std()) or 1.0
     y = (y - pv_zero) / pv_unit

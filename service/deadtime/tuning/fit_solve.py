@@ -39,6 +39,8 @@ class Candidate:
             # A lead can nearly cancel a slow pole, and so give any gain, or the wrong class.
             size += 4.5 if form.integrating else 1.5
             must_explain = 0.04
+        if any(-3 * pole.real * self.residual.size < 1 for pole in form.poles(self.shape)):
+            size += 1.5  # a lag far longer than the record is more likely an integrator
         return size + (self.misfit + must_explain**2 * self.residual.size) / price
 
     @property

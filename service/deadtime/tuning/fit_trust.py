@@ -7,6 +7,7 @@ import numpy as np
 
 from deadtime.control.model import Floats, Transfer
 from deadtime.errors import TuningError
+from deadtime.tuning.fit_forms import Quirk
 from deadtime.tuning.fit_reduce import crossover
 from deadtime.tuning.fit_samples import Samples
 from deadtime.tuning.fit_solve import NUDGE, Candidate, long_run_variance, sensitivities
@@ -73,7 +74,10 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
     trust = Trust(misfit, _spread(samples, best), rivals)
     plant = best.plant
     error = trust.error(plant, _seen_band(samples, plant))
-    if not error < _WORST_ERROR:
+    # A few moves cannot both reveal so many upsets and check the model.
+    upsets = form.drift + form.settling + bool(form.quirk) + (form.quirk is Quirk.WAVE)
+    overfitted = samples.moves < 5 and upsets + form.zero / 2 > (2 if not form.quirk else 1.5)
+    if overfitted or not error < _WORST_ERROR:
         raise TuningError(
             "uncertain",
             "models that differ widely fit the data equally well",

@@ -35,5 +35,5 @@ def white_noise(pv: Floats) -> float:
 
 def resolution(pv: Floats) -> float:
     """The step of a coarse sensor; zero or tiny for a fine one."""
-    values = np.unique(pv[np.isfinite(pv)])
-    return float(np.diff(values).min()) if values.size > 1 else 0.0
+    gaps = np.diff(np.sort(pv[np.isfinite(pv)]))
+    return float(gaps[gaps > 0].min()) if gaps.any() else 0.0

@@ -8,8 +8,6 @@ import math
 from collections.abc import Generator, Iterator
 from typing import Any, TypeVar
 
-import numpy as np
-
 from deadtime.errors import TuningError
 from deadtime.tuning.record import Record
 from deadtime.tuning.relay_repeat import PARTS, inconsistency
@@ -54,6 +52,8 @@ class RelayTest:
             1: max(min(mv + amplitude, mv_range[1]), mv),
             -1: min(max(mv - amplitude, mv_range[0]), mv),
         }
+        if self._mv_limits[1] == self._mv_limits[-1]:
+            raise TuningError("no_excitation", "the amplitude does not move the MV", "raise it")
         self._mv_step = mv_rate * scan if mv_rate else math.inf
         self._pv_range = pv_range
         self._max_deviation = max_deviation
@@ -75,6 +75,7 @@ class RelayTest:
         self._sign = 1  # of the plant's gain, as far as the test can tell
         self._reach = 0.0  # how far the PV has gone for each unit of a level
         self._centre = 0.0
+        self._give_up_at = math.inf
         self._script = self._run()
 
     def step(self, pv: float, applied: float) -> float:
@@ -91,6 +92,8 @@ class RelayTest:
                 raise TuningError("no_data", "the test got no PV readings", "check the PV's tag")
         elif abs(trace.pv - self._start_pv) > self._max_deviation:
             raise self._too_far()
+        elif trace.scans > self._give_up_at:
+            raise self._no_response()
         elif next(self._script, True):
             self.done, self._phase, self._fraction = True, "finished", 1.0
             self._mv = self._start_mv
@@ -111,17 +114,20 @@ class RelayTest:
         baseline = yield from self._listen()
         self._phase = "waiting for the PV to answer"
         answer = yield from self._probe(baseline)
-        hold = float(self._held)
+        hold, levelled = float(self._held), answer.levelled
         self._phase = "cycling"
         answer = yield from self._turn_back(baseline, answer)
         crossings = yield from self._cycle(baseline, answer, hold, 2)
+        half = self._held
         if not (yield from self._wind_down(baseline, answer)):
             return
         noise, swing = self._noise(baseline), 2 * abs(answer.size)
-        clear = swing > 25 * noise and self._evidence(swing, noise) > 1.5 * _ENOUGH_EVIDENCE
-        alike = crossings == 2 and self._inconsistency(baseline, answer.onset, hold) < _ALIKE
+        clear = swing > 25 * noise and self._evidence(swing) > 1.5 * _ENOUGH_EVIDENCE
+        alike = crossings == 2 and not (baseline.slope or baseline.wander)
+        alike = alike and self._inconsistency(answer.onset, hold, levelled) < _ALIKE
         if not (clear and alike):
             self._phase = "cycling to average out noise and upsets"
+            hold = min(hold, max(hold / 2, 3 * half))
             yield from self._persist(baseline, answer, hold, 1 if alike else 2)
 
     def _listen(self) -> Scans[Baseline]:
@@ -139,9 +145,9 @@ class RelayTest:
         while True:
             yield from self._wait(min(self._held, self._trace.scans - raised_at) / 50)
             answer = find_answer(self._trace, baseline, self._moved_at)
+            if answer is None and self._held > self._timeout:
+                raise self._no_response(drifting=bool(baseline.slope))
             if answer is None:
-                if self._held > self._timeout:
-                    raise self._no_response(baseline)
                 if self._held > self._timeout / 2 and self._mv != self._mv_limits[side]:
                     self._mv, raised_at = self._mv_limits[side], self._trace.scans
                 continue
@@ -209,6 +215,9 @@ class RelayTest:
                     # A load or drift has moved the plant: cycle about where it is now.
                     if toward * (pv - began) > 2 * band:
                         self._centre = (pv + began) / 2
+                    elif self._switches == 2 and toward * (pv - began) < -6 * band:
+                        # The probe's answer was the dip of an inverse response, or no answer.
+                        self._sign = -self._sign
                     return False
 
     def _wind_down(self, baseline: Baseline, answer: Answer) -> Scans[bool]:
@@ -228,7 +237,7 @@ class RelayTest:
         self, baseline: Baseline, answer: Answer, hold: float, rounds: int
     ) -> Iterator[None]:
         """Add rounds of two long moves and two short until the swing stands clear of the noise."""
-        last_swing = 0.0
+        last_swing, answered_at = 0.0, self._trace.scans
         for done in range(1, _MAX_ROUNDS + 1):
             ends = []
             for _ in range(2):
@@ -240,12 +249,12 @@ class RelayTest:
             if not self._switch(baseline):
                 return
             yield from self._cycle(baseline, answer, hold, 2)
-            lost = swing < 6 * baseline.error(hold / 4)
-            if lost and hold > self._timeout:
-                raise self._no_response(baseline)
-            if lost or 1.3 * last_swing < swing < 12 * noise:
+            lost = swing <= 6 * baseline.error(hold / 4)
+            answered_at = answered_at if lost else self._trace.scans
+            self._give_up_at = answered_at + self._timeout if lost else math.inf
+            if lost or 1.3 * last_swing < swing < 8 * noise:
                 hold = min(2 * hold, answer.onset + self._timeout)
-            elif done >= rounds and self._evidence(swing, noise) > _ENOUGH_EVIDENCE:
+            elif done >= rounds and self._evidence(swing) > _ENOUGH_EVIDENCE:
                 return
             last_swing = swing
 
@@ -265,7 +274,14 @@ class RelayTest:
         """Go to the other level, unless that would push the PV further when it is far out."""
         toward = -self._sign * self._side
         if self._used(toward) > _SWING:
-            return False
+            # An integrator whose MV starts at a limit cannot come back, and need not.
+            if self._switches >= 5 or min(map(self._travel, (1, -1))) < self._first_move / 2:
+                return False
+            raise TuningError(
+                "no_return",
+                "the PV did not come back when the MV was reversed",
+                "test while the load is steady, or raise the amplitude and max_deviation",
+            )
         size = self._travel(-self._side)
         if not baseline.slope:  # against a slope the relay needs all its strength
             size = min(size, _SWING * self._room(toward) / self._reach)
@@ -316,15 +332,16 @@ class RelayTest:
         trace = self._trace
         return max(trace.noise(), 2 * baseline.wander, trace.resolution() / 2)
 
-    def _inconsistency(self, baseline: Baseline, onset: float, hold: float) -> float:
+    def _inconsistency(self, onset: float, hold: float, levelled: bool) -> float:
         trace = self._trace
         part = trace.scans / PARTS
-        pv = trace.profile(0, PARTS) - baseline.slope * part * np.arange(PARTS)
+        pv = trace.profile(0, PARTS)
         mv = trace.mv_profile(PARTS) - self._start_mv
         memory = (0.8 * onset if hold < 1.6 * onset else 0.0) / part, (hold + onset) / part
-        return inconsistency(pv, mv, memory, trace.noise() / math.sqrt(max(part, 2.0)))
+        return inconsistency(pv, mv, memory, trace.noise() / math.sqrt(max(part, 2.0)), levelled)
 
-    def _evidence(self, swing: float, noise: float) -> float:
+    def _evidence(self, swing: float) -> float:
+        noise = self._trace.noise()
         return self._trace.scans * (swing / noise) ** 2 if noise else math.inf
 
     def _too_far(self) -> TuningError:
@@ -335,8 +352,8 @@ class RelayTest:
         remedy = "lower the amplitude or raise max_deviation, and test while the load is steady"
         return TuningError("max_deviation", cause, remedy)
 
-    def _no_response(self, baseline: Baseline) -> TuningError:
-        did = "only drifted, and did not answer" if baseline.slope else "did not answer"
+    def _no_response(self, drifting: bool = False) -> TuningError:
+        did = "only drifted, and did not answer" if drifting else "did not answer"
         return TuningError(
             "no_response",
             f"the PV {did} the MV within the timeout of {self._timeout * self._scan:g} s",

@@ -9,23 +9,26 @@ from deadtime.control.model import Floats
 PARTS = 100
 
 
-def inconsistency(pv: Floats, mv: Floats, memory: tuple[float, float], noise: float) -> float:
+def inconsistency(
+    pv: Floats, mv: Floats, memory: tuple[float, float], noise: float, levelled: bool
+) -> float:
     """What no one step response can explain, as a share of the PV's motion.
 
     `pv` and `mv` are averages over PARTS equal parts of the test, the MV as a change from its
     start, and `noise` is that of one average. The step response may take any course between the
-    two ages in `memory`, counted in parts, and goes on smoothly from there.
+    two ages in `memory`, counted in parts, and goes on smoothly from there: in a straight line if
+    it had levelled off.
     """
     age = np.arange(PARTS)
     free = min(max(memory[1], 8.0), PARTS / 2)
     knots = np.linspace(min(memory[0], free - 6), free, 20)
     tail = np.maximum(age + 0.5 - free, 0.0) / PARTS
     pieces = [np.interp(age + 0.5, knots, row) for row in np.eye(knots.size)]
-    pieces += [tail**power for power in (1, 2, 3, 4)]
+    pieces += [tail**power for power in range(1, 2 if levelled else 5)]
     moves = np.diff(mv, prepend=0.0) / (np.abs(mv).max() or 1.0)
     columns = np.array([np.ones(PARTS), *(np.convolve(moves, piece)[:PARTS] for piece in pieces)])
     gram = columns @ columns.T + 1e-9 * np.eye(len(columns))
     errors = pv - np.linalg.solve(gram, columns @ pv) @ columns
     # The largest errors are at sharp corners, which straight pieces cannot follow.
-    typical = float(np.quantile(np.abs(errors), 0.7))
+    typical = float(np.sort(np.abs(errors))[PARTS * 7 // 10])
     return math.sqrt(max(typical**2 - 1.2 * noise**2, 0.0)) / (float(pv.std()) or 1.0)

@@ -43,24 +43,26 @@ def find_baseline(trace: Trace, room: float, patience: float) -> Baseline | None
     scans, noise = trace.scans, trace.noise()
     first, middle, last = trace.profile(0, 3).tolist()
     early, late, moved = middle - first, last - middle, abs(last - first)
-    error = _MEDIAN_LOSS * noise * math.sqrt(3 / scans) + 1e-9 * room
+    white = _MEDIAN_LOSS * noise * math.sqrt(3 / scans) + 1e-9 * room
     wander = _wander(trace, noise)
-    error = math.hypot(error, wander)
+    error = math.hypot(white, wander)
     overdue = scans >= patience
 
     if moved < 4.5 * error and abs(late) < 4.5 * error:
         if wander and scans < 200 and not overdue:
             return None
         return Baseline(scans / 2, (first + middle + last) / 3, 0.0, scans, noise, wander)
-    slowing = abs(late) < abs(early) - 6 * error
+    slowing = abs(late) < abs(early) - 6 * white
     if slowing and abs(late) < max(0.08 * moved, 2 * error):
-        return Baseline(scans * 5 / 6, last, 0.0, scans / 3, noise, wander)
+        return Baseline(scans * 5 / 6, last, 0.0, scans / 3, noise, 0.0)
     straight = abs(late - early) + 6 * error < 0.1 * abs(late) and not slowing
     if straight or overdue or moved > (0.35 if slowing else 0.08) * room:
         span = scans / 2 if slowing else scans
         before, after = trace.profile(scans - span, 2).tolist()
         slope = (after - before) * 2 / span
-        return Baseline(scans - span / 2, (before + after) / 2, slope, span, noise, wander)
+        return Baseline(
+            scans - span / 2, (before + after) / 2, slope, span, noise, 0.0 if slowing else wander
+        )
     return None
 
 
@@ -119,8 +121,9 @@ def find_answer(trace: Trace, baseline: Baseline, moved_at: int) -> Answer | Non
     onset = max(early - rise / 2, 1.0)
 
     # The dip of an inverse response also levels off, before it turns. It does so within a few of
-    # its own rise times, and latest when it starts abruptly.
-    wait = max(early + (6.0 if onset < rise else 4.5) * rise, 1.25 * late + 4)
+    # its own rise times, or a few more when noise hides the turn.
+    rises = 8.0 if abs(size) < 15 * baseline.noise else 6.0 if onset < 3 * rise else 4.5
+    wait = max(early + rises * rise, 1.25 * late + 4)
     smooth = np.convolve(path, np.full(width, 1 / width), "valid")
     if smooth.max() > 1.04 + 4 * error:
         wait = max(wait, onset + 3 * (part * (int(smooth.argmax()) + width / 2) - onset))
