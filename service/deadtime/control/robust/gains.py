@@ -50,4 +50,4 @@ class Gear(NamedTuple):
     brake_rate: float
     """The fastest that it comes back, per scan."""
     scans: float
-    """The time constant of the response."""
+    """The time constant with which the states settle."""

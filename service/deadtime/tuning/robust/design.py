@@ -71,7 +71,7 @@ def _design(model: Model, settings: RobustSettings, scan: float, uncertainty: fl
     carried = np.eye(7) + repeated(plant.change, plant.transit)
 
     unit = time_scale * scan
-    response_time = settings.response_time or default_response(plant, uncertainty) * unit
+    response_time = settings.response_time or default_response(plant, limits) * unit
     gears, setpoint_lag = set_point_path(plant, response_time / unit)
     tuning = Tuning(
         model=model,

@@ -6,29 +6,31 @@ import numpy as np
 
 from deadtime.control.model import Floats
 from deadtime.control.robust.gains import Gear
-from deadtime.tuning.robust.limits import noise_limit
+from deadtime.tuning.robust.limits import Limits, noise_limit
 from deadtime.tuning.robust.plain import moved, without_nearest
 from deadtime.tuning.robust.plant import LOAD, Plant, polynomial, repeated
 
 # A pair with this damping overshoots by 0.2 %.
 _DAMPING = 0.89
 # The share of the response time that goes to a lag on the set point, which softens the MV's kick.
-_SMOOTHING_SHARE = 0.25
+_SMOOTHING_SHARE = 0.35
+_KICK_OVER_NOISE = 1.2
 _SLOWEST_FOR_KICK = 1.5
 _GEAR_RATIO = 1.8
 _MOST_GEARS = 16
 _SAMPLES = 128
 
 
-def default_response(plant: Plant, uncertainty: float) -> float:
+def default_response(plant: Plant, limits: Limits) -> float:
     """As fast as the model can be trusted, in the plant's unit of time.
 
-    A step of the set point may kick the MV no harder than a step of the PV does, and an inverse
-    response would be deeper if it were rushed.
+    A step of the set point may kick the MV about as hard as a step of the PV does. Rushed, an
+    inverse response would be deeper, and an error in the dead time would overshoot further.
     """
-    trusted = float(np.interp(uncertainty, [0.01, 0.04, 1.0], [0.45, 1.05, 5.0]))
-    response = max(trusted, -plant.shape.lead * plant.pace, 2 * plant.pace)
-    hardest = max(noise_limit(plant), 1.5 * (not plant.shape.integrating))
+    trusted = float(np.interp(limits.uncertainty, [0.02, 0.05, 1.0], [0.4, 1.05, 5.0]))
+    slip = limits.dead_time_tolerance * plant.shape.delay
+    response = max(trusted, plant.pace * max(1.25 * slip, -plant.shape.lead, 2))
+    hardest = max(_KICK_OVER_NOISE * noise_limit(plant), 1.5 * (not plant.shape.integrating))
     while response < _SLOWEST_FOR_KICK and _kick(plant, response) > hardest:
         response *= 1.07
     return response
@@ -60,7 +62,7 @@ def _split(plant: Plant, response: float) -> tuple[float, float]:
 def _kick(plant: Plant, response: float) -> float:
     speed, lag = _split(plant, response)
     gear = _gear(plant, speed)
-    stride = max(1, round(gear.scans / 16))
+    stride = max(1, round(response / plant.pace / 24))
     return float(np.abs(_step_moves(plant, gear.gain, np.array(gear.feedback), stride, lag)).max())
 
 
@@ -102,7 +104,8 @@ def _gear(plant: Plant, speed: float) -> Gear:
         feedback=feedback.tolist(),
         brake=float(brake) if brake > negligible else 0.0,
         brake_rate=float(brake_rate) if brake_rate * scans > negligible else 0.0,
-        scans=scans,
+        # The states are still on the move for as long as a zero, even when the PV has arrived.
+        scans=scans + max(plant.shape.lead, 0.0),
     )
 
 

@@ -78,7 +78,7 @@ def _ceiling(plant: Plant, limits: Limits, omega: Floats) -> Floats:
     small_gain = _SMALL_GAIN / (np.abs(error) + limits.model_error)
     # A relay test says little about what lies far above its own frequency. A fitted dead time may
     # stand for lags and zeros whose phase is quite different there, the more so beside two poles.
-    unseen = (1.35 if plant.order > 1 else 1.8) / np.clip(omega * min(1.0, 1.4 * delay), 1e-9, 5.5)
+    unseen = (1.25 if plant.order > 1 else 1.8) / np.clip(omega * min(1.0, 1.4 * delay), 1e-9, 5.5)
     unseen *= max(1.0, (limits.sensitivity - 1) / 0.6)
     return np.asarray(np.minimum(np.minimum(small_gain, unseen), max(limits.sensitivity, 1.4)))
 
