@@ -102,6 +102,13 @@ def test_a_rival_is_not_forgotten_because_its_heartbeat_cannot_be_read():
     assert guard.standing is Standing.RIVAL
 
 
+def test_a_stall_of_the_whole_device_is_not_taken_for_the_rivals_end():
+    guard = WriterGuard(1.0)
+    for value, now in ((1, 0.0), (2, 0.1), (3, 0.2), (3, 5.0), (3, 5.1)):
+        guard.observe(value, now)
+    assert guard.standing is Standing.RIVAL
+
+
 def test_a_slow_read_that_returns_after_a_quick_one_is_ignored():
     guard, _, now = writer()
     for old_value in (50_000, 50_001):

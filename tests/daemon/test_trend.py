@@ -6,7 +6,7 @@ from deadtime.daemon.trend import POINTS, Trends
 
 
 def loop(pv):
-    core = SimpleNamespace(pv=pv, setpoint=54.9, mv=1e300, prediction=math.nan, disturbance=0.0)
+    core = SimpleNamespace(trend_point=lambda: (pv, 54.9, 1e300, math.nan, 0.0))
     return SimpleNamespace(core=core)
 
 

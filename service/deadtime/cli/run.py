@@ -50,13 +50,9 @@ def run(config: Annotated[Path, typer.Argument(help="The TOML config file.")]) -
 
     with logging_to_stderr():
         loaded = load_config(config)
-        try:
-            with asyncio.Runner(loop_factory=precise_loop) as runner:
-                runner.run(main())
-        finally:
-            # A second signal must not turn a clean stop into a death by signal.
-            for number in (*_STOP_SIGNALS, signal.SIGHUP):
-                signal.signal(number, signal.SIG_IGN)
+        precise_loop().run_until_complete(main())
+    # Everything is closed. An ordinary exit would wait for a dead device's name look-up.
+    os._exit(0)
 
 
 async def serve(

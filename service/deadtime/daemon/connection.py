@@ -34,9 +34,12 @@ class Connection:
         # With no heartbeat to watch, another daemon on our state_dir is the only sign of a rival.
         self.shared = False
         self.fastest = math.inf
+        # How long a scan may compute before it lets the event loop run.
+        self.longest_turn = math.inf
         self.task: asyncio.Task[None] | None = None
         self._alive = AliveCounter()
-        self._barred: Alarm | None = Alarm.STARTING
+        # What the latest scan of any of its groups found.
+        self.barred: Alarm | None = Alarm.STARTING
         self._pause = _FIRST_PAUSE
         self._refused_beat: str | None = None
 
@@ -105,8 +108,8 @@ class Connection:
             barred = Alarm.RIVAL
         elif standing is not Standing.WRITER or running is None:
             barred = Alarm.STARTING
-        if barred is not self._barred:
-            self._barred = barred
+        if barred is not self.barred:
+            self.barred = barred
             if barred is None:
                 log.info("in control", device=self.name)
             elif barred is Alarm.PLC_STOPPED:
@@ -164,5 +167,5 @@ class Connection:
         text = str(error) if expected else f"internal error ({type(error).__name__}); see the log"
         if stats.up or text != stats.last_error:
             log.warning("device down", device=self.name, reason=text, exc_info=not expected)
-        stats.up, stats.last_error, self._barred = False, text, Alarm.NO_LINK
+        stats.up, stats.last_error, self.barred = False, text, Alarm.NO_LINK
         stats.link_errors += 1

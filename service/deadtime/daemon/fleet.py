@@ -85,18 +85,21 @@ class Fleet:
             *(connection.stop() for connection in unused),
             *(self._connect(name, config, link) for name, link in links.items()),
         )
+        turn = min(max(min(fastest.values()) / 4, 0.001), 0.025)
         for name, scan in fastest.items():
+            self.connections[name].longest_turn = turn
             self.connections[name].set_fastest_scan(scan)
             self.connections[name].shared |= name in shared
             self.connections[name].start()
         changed = []
         for (device, scan), own in members.items():
-            group = self.groups.get((device, scan))
-            group = group or ScanGroup(scan, self.connections[device], self._services.store)
+            if (device, scan) not in self.groups:
+                connection = self.connections[device]
+                self.groups[device, scan] = ScanGroup(scan, connection, self._services.store)
+            group = self.groups[device, scan]
             if device in links or own != group.loops:
                 changed.append((group, own))
         await asyncio.gather(*(group.assign(own) for group, own in changed))
-        self.groups |= {(group.connection.name, group.period): group for group, _ in changed}
         # In place, since the web server keeps these two.
         self.loops.clear()
         self.loops |= loops

@@ -48,15 +48,20 @@ class ScanGroup:
     @property
     def alive(self) -> bool:
         limit = _STUCK_SECONDS + 10 * self.connection.config.settings.timeout
-        running = self._task is not None and not self._task.done()
-        return running and time.monotonic() - self._due < limit
+        return self._task is None or (
+            not self._task.done() and time.monotonic() - self._due < limit
+        )
 
     @property
     def hindrance(self) -> Alarm | None:
         """Why commands cannot be carried out now."""
         if self.connection.session is None:
             return self.connection.absence
-        return self.barred or (Alarm.STARTING if self._untouched else None)
+        return self.connection.barred or self.barred
+
+    @property
+    def ready(self) -> bool:
+        return not (self.hindrance or self._untouched)
 
     async def assign(self, loops: Sequence[ServedLoop]) -> None:
         """Scan these loops from now on. Those that were here already miss no scan."""

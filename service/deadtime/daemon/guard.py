@@ -54,7 +54,11 @@ class WriterGuard:
         """Take the heartbeat from a read that began at `now`; NaN if it was bad."""
         if now < self._last_read:
             return
+        unobserved = now - self._last_read - self.window / 2
         self._last_read = now
+        if unobserved > 0 and self._since is not None and not self.beating:
+            # What stalled our reads may well have stalled the other daemon's writes too.
+            self._since += unobserved
         ours = value in self._tried
         moved = False
         if not ours and not math.isnan(value) and value != self._foreign:

@@ -5,6 +5,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
+from itertools import islice
 from typing import Any, NamedTuple
 
 from deadtime.daemon import commands
@@ -76,24 +77,30 @@ class Scan:
         started = time.monotonic()
         # A device that is always slow is not mistaken for a daemon that was frozen once.
         stale_at = started + max(_FRESH_SECONDS, connection.fastest, 2 * min(self._durations))
+
+        def is_fresh() -> bool:
+            return time.monotonic() <= stale_at and plan.session is connection.session
+
         try:
             if plan.session is not self._last_session:
                 self._last_session = plan.session
                 self.forget_bits()
             values = await batch.read()
-            if time.monotonic() > stale_at or plan.session is not connection.session:
+            if not is_fresh():
                 raise Stale
             barred = self._admit(values, batch, started)
             judged(barred)
-            outputs = [math.nan] * len(layout.loops) if barred else self._step(values, started)
+            outputs = (
+                [math.nan] * len(layout.loops) if barred else await self._step(values, started)
+            )
             if not barred:
                 layout.share_faults(batch.faults)
-            if connection.may_write(started):
-                if time.monotonic() > stale_at:
-                    raise Stale
+            if is_fresh() and connection.may_write(started):
                 outputs += self._statuses(started)
                 self._take_refusals(await batch.write(outputs), outputs)
-            if plan.beat and connection.guard.beating and time.monotonic() <= stale_at:
+            elif not barred:
+                raise Stale
+            if plan.beat and connection.guard.beating and is_fresh():
                 await connection.beat(plan.beat, started)
             if not barred:
                 self._obey_bits(values)
@@ -134,19 +141,26 @@ class Scan:
             None if heartbeat is None else batch.faults.get(heartbeat),
         )
 
-    def _step(self, values: list[float], started: float) -> list[float]:
+    async def _step(self, values: list[float], started: float) -> list[float]:
         for loop, place in self.layout.setpoints:
             if change := loop.hmi.take_setpoint(loop.core, values[place], started):
                 loop.audit(self._plc, "setpoint", *change)
         now = time.time()
         outputs: list[float] = []
-        for loop, pv, mv, applied, permit, disturbance, flow in self.layout.rows(values):
-            try:
-                outputs.append(loop.step(pv, mv, applied, permit, disturbance, flow))
-            except Exception:
-                outputs.append(math.nan)
-                loop.recover()
-            loop.slot.stamp[0] = now
+        rows, turn = self.layout.rows(values), self._connection.longest_turn
+        turn_ends = time.monotonic() + turn
+        while len(outputs) < len(self.layout.loops):
+            if time.monotonic() > turn_ends:
+                # Other devices' scans and the web server get a turn. Commands wait for the lock.
+                await asyncio.sleep(0)
+                turn_ends = time.monotonic() + turn
+            for loop, pv, mv, applied, permit, disturbance, flow in islice(rows, 64):
+                try:
+                    outputs.append(loop.step(pv, mv, applied, permit, disturbance, flow))
+                except Exception:
+                    outputs.append(math.nan)
+                    loop.recover()
+                loop.slot.stamp[0] = now
         if self.unsaved_tests:
             self._hold_unsaved_tests(outputs)
         return outputs
@@ -188,7 +202,10 @@ class Scan:
                         f"the PLC refused the {role} tag of {loop.name}: {reason}; "
                         "check its address and access rights"
                     )
-            elif not isinstance(reason, Unconfirmed):
+            elif isinstance(reason, Unconfirmed):
+                # So that its next move starts from what it reads back.
+                loops[index].core.skip(1)
+            else:
                 try:
                     loops[index].core.write_refused(reason)
                 except Exception:

@@ -48,7 +48,7 @@ class Daemon:
         self._alarms = ServiceAlarms()
         self._store = Store(config.service.state_dir, self._alarms, self._adopt)
         # Two queues, so that a retune does not wait behind the fits of many relay tests.
-        self._fits = Workers(size=min(4, max(1, (os.cpu_count() or 1) - 1)), niceness=5)
+        self._fits = Workers(size=2 if (os.cpu_count() or 1) > 2 else 1, niceness=5)
         self._designs = Workers(size=1, niceness=2)
         self._fleet = Fleet(Services(self._store, self._fits), self._alarms)
         self.loops = self._fleet.loops
@@ -57,6 +57,7 @@ class Daemon:
         self._absent: dict[str, StoredLoop] = {}
         self._changing = asyncio.Lock()
         self._supervisor: asyncio.Task[None] | None = None
+        self._reloading: asyncio.Task[None] | None = None
         self._stopping = False
 
     @property
@@ -68,7 +69,7 @@ class Daemon:
     def ready(self) -> bool:
         groups = self._fleet.groups.values()
         running = self._supervisor is not None and not self._stopping
-        return running and not any(group.hindrance for group in groups)
+        return running and all(group.ready for group in groups)
 
     @property
     def alarms(self) -> dict[str, str]:
@@ -103,9 +104,10 @@ class Daemon:
         if self._stopping:
             return
         self._stopping = True
-        if self._supervisor:
-            self._supervisor.cancel()
-        # First, so that a reload or a retune that waits for a design gives up.
+        for task in (self._supervisor, self._reloading):
+            if task:
+                task.cancel()
+        # First, so that whoever waits for a design gives up.
         await self._designs.close()
         async with self._changing:
             await self._fleet.stop()
@@ -117,8 +119,12 @@ class Daemon:
         async with self._changing:
             if self._supervisor is None or self._stopping:
                 raise CommandError("the daemon is not running")
+            self._reloading = asyncio.create_task(self._reload())
+            await asyncio.wait([self._reloading])
+            if self._reloading.cancelled():
+                raise CommandError("the daemon is stopping")
             try:
-                await self._reload()
+                self._reloading.result()
             except UserError as error:
                 first = str(error).partition("\n")[0]
                 text = f"the config was not reloaded, and the old one stays in use: {first}"
@@ -160,9 +166,7 @@ class Daemon:
         group = loop and self._fleet.group_of(loop)
         if not loop or not group:
             raise CommandError(f"no loop is named {name!r:.120}; the config was perhaps reloaded")
-        hindrance = group.hindrance
-        if hindrance is Alarm.STARTING and loop.has_scanned and not group.barred:
-            hindrance = None
+        hindrance = group.hindrance or (None if loop.has_scanned else Alarm.STARTING)
         device_away = hindrance in (Alarm.NO_LINK, Alarm.PLC_STOPPED)
         if hindrance and not (device_away and commands.moves_nothing(action, arguments)):
             raise CommandError(_HINDRANCES[hindrance])

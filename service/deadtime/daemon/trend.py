@@ -3,17 +3,21 @@
 import math
 from collections.abc import Sequence
 from itertools import chain
-from operator import attrgetter
+from typing import Protocol
 
 import numpy as np
+
+from deadtime.loop.core import LoopCore
 
 SERIES = ("pv", "setpoint", "mv", "prediction", "disturbance")
 POINTS = 300
 # Each ring keeps every eighth point of the one before.
 _STRIDES = (1, 8, 64)
 _SHORTEST_INTERVAL = 0.2
-_values_of = attrgetter(*SERIES)
-_core_of = attrgetter("core")
+
+
+class _Trended(Protocol):
+    core: LoopCore
 
 
 class Trends:
@@ -32,13 +36,13 @@ class Trends:
         for ring, old_ring in zip(self._values, old._values, strict=True):
             ring[:, columns] = old_ring[:, old_columns]
 
-    def record(self, now: float, scans: int, loops: Sequence[object]) -> None:
-        """`scans` periods have passed. Each loop's `core` has the attributes named in SERIES."""
+    def record(self, now: float, scans: int, loops: Sequence[_Trended]) -> None:
+        """`scans` periods have passed."""
         self._wait -= scans
         if self._wait > 0:
             return
         self._wait = self._every
-        flat = chain.from_iterable(map(_values_of, map(_core_of, loops)))
+        flat = chain.from_iterable([loop.core.trend_point() for loop in loops])
         with np.errstate(over="ignore"):
             row = np.fromiter(flat, np.float32, len(loops) * len(SERIES)).reshape(-1, len(SERIES))
         for ring, stride in enumerate(_STRIDES):
