@@ -97,7 +97,7 @@ async def test_without_a_heartbeat_the_state_directory_shows_the_rival(site):
     incumbent = await site.daemon()
     await auto(incumbent, setpoint=53)
     standby = await site.daemon(ready=False)
-    await until(lambda: alarms(standby) == ["rival"])
+    await until(lambda: alarms(standby) == ["rival", "storage"])
     assert "another daemon" in standby.alarms["storage"]
 
     await incumbent.command("A", "setpoint", "tester", value=54)

@@ -40,10 +40,10 @@ class ServiceAlarms:
         for code in ServiceAlarm:
             self.report(code, None, source)
 
+    def text(self, code: ServiceAlarm) -> str | None:
+        texts = self._texts[code]
+        first = next(iter(texts.values()), None)
+        return first if len(texts) < 2 else f"{first} (and {len(texts) - 1} more like it)"
+
     def active(self) -> dict[str, str]:
-        return {code.value: _first(texts) for code, texts in self._texts.items() if texts}
-
-
-def _first(texts: dict[str, str]) -> str:
-    text = next(iter(texts.values()))
-    return text if len(texts) == 1 else f"{text} (and {len(texts) - 1} more like it)"
+        return {code.value: text for code in ServiceAlarm if (text := self.text(code))}

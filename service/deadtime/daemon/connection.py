@@ -11,12 +11,12 @@ from deadtime.config.tables import DeviceConfig
 from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
 from deadtime.daemon.guard import AliveCounter, Standing, WriterGuard
 from deadtime.daemon.stats import DeviceStats
-from deadtime.fieldbus.link import Batch, Link, LinkError, Unconfirmed
+from deadtime.fieldbus.link import Batch, Link, LinkError, LoginRefused, Unconfirmed
 from deadtime.loop.alarms import Alarm
 
 log = structlog.get_logger()
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
+_FIRST_PAUSE, _LONGEST_PAUSE, _LOGIN_PAUSE = 0.05, 1.0, 30.0
 _CLOSE_SECONDS = 1.5
 # Many PLC programs count only once a second.
 _ALIVE_SECONDS = 2.5
@@ -67,7 +67,7 @@ class Connection:
         was = self.config
         if (was.heartbeat, was.settings.endpoint) != (config.heartbeat, config.settings.endpoint):
             self.guard = WriterGuard(self.guard.window)
-        self.config, self.link = config, link
+        self.config, self.link, self._pause = config, link, _FIRST_PAUSE
 
     @property
     def absence(self) -> Alarm:
@@ -147,6 +147,8 @@ class Connection:
                 await self.link.connect()
             except Exception as error:
                 self._note(error)
+                if isinstance(error, LoginRefused):
+                    self._pause = _LOGIN_PAUSE
             else:
                 self._alive = AliveCounter()
                 self.session = lost = asyncio.Event()

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 from deadtime.config.tables import Config
-from deadtime.daemon.alarms import ServiceAlarms
 from deadtime.daemon.connection import Connection
 from deadtime.daemon.group import ScanGroup
 from deadtime.daemon.recent import Slot
@@ -22,9 +21,8 @@ _SLICE_SECONDS = 0.005
 
 
 class Fleet:
-    def __init__(self, services: Services, alarms: ServiceAlarms) -> None:
+    def __init__(self, services: Services) -> None:
         self._services = services
-        self._alarms = alarms
         self.loops: dict[str, ServedLoop] = {}
         self.devices: dict[str, DeviceStats] = {}
         self.connections: dict[str, Connection] = {}
@@ -116,7 +114,9 @@ class Fleet:
         if name in self.connections:
             await self.connections[name].reconfigure(config.devices[name], link)
         else:
-            self.connections[name] = Connection(name, config.devices[name], link, self._alarms)
+            self.connections[name] = Connection(
+                name, config.devices[name], link, self._services.alarms
+            )
 
     async def _build(
         self,

@@ -76,10 +76,10 @@ class Scan:
         connection, layout, batch = self._connection, self.layout, plan.batch
         started = time.monotonic()
         # A device that is always slow is not mistaken for a daemon that was frozen once.
-        stale_at = started + max(_FRESH_SECONDS, connection.fastest, 2 * min(self._durations))
+        limit = max(_FRESH_SECONDS, connection.fastest, 2 * min(self._durations))
 
         def is_fresh() -> bool:
-            return time.monotonic() <= stale_at and plan.session is connection.session
+            return time.monotonic() - started <= limit and plan.session is connection.session
 
         try:
             if plan.session is not self._last_session:
@@ -106,7 +106,7 @@ class Scan:
                 self._obey_bits(values)
             connection.scanned(started)
         finally:
-            self._durations.append(time.monotonic() - started)
+            self._durations.append(min(time.monotonic() - started, limit))
 
     async def farewell(self, loops: Collection[ServedLoop]) -> None:
         """Show the PLC that these loops are no longer run."""
@@ -128,7 +128,13 @@ class Scan:
             loop.hmi.forget_bits()
 
     def command(self, loop: ServedLoop, action: str, who: str, arguments: dict[str, Any]) -> None:
-        commands.apply(loop, action, who, arguments)
+        try:
+            commands.apply(loop, action, who, arguments)
+        except CommandError:
+            raise
+        except Exception:
+            loop.recover()
+            raise CommandError("an internal error put the loop in manual; see the log") from None
         if action == "autotune_start" and (written := self._store.written()):
             self.unsaved_tests[loop] = written
 
@@ -221,8 +227,6 @@ class Scan:
                 except CommandError as refusal:
                     # The PLC gets no answer, so this is the only place where an operator finds it.
                     loop.audit(self._plc, action, None, f"refused: {refusal}")
-                except Exception:
-                    loop.recover()
 
     @property
     def _plc(self) -> str:

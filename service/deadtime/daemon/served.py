@@ -12,6 +12,7 @@ from typing import Any
 import structlog
 
 from deadtime.config.tables import LoopConfig
+from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
 from deadtime.daemon.hmi import Hmi
 from deadtime.daemon.recent import Slot
 from deadtime.daemon.records import AuditEntry, HistoryEntry, StoredLoop, Trace, Wiring
@@ -42,6 +43,7 @@ _REPEATED_FAULT_SECONDS = 60.0
 class Services:
     store: Store
     fits: Workers
+    alarms: ServiceAlarms
 
 
 def _write_nothing(*_readings: float | None) -> float:
@@ -108,6 +110,10 @@ class ServedLoop:
         for role, reason in self._faults.items():
             if f"bad_{role}" in status["alarm_details"]:
                 status["alarm_details"][f"bad_{role}"] += f" ({reason})"
+        # Whoever commands this loop should know that the command will not outlive a restart.
+        if text := self._services.alarms.text(ServiceAlarm.STORAGE):
+            status["alarms"].append(ServiceAlarm.STORAGE.value)
+            status["alarm_details"][ServiceAlarm.STORAGE.value] = text
         status["device"] = self.device
         return status
 

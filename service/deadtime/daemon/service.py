@@ -50,7 +50,7 @@ class Daemon:
         # Two queues, so that a retune does not wait behind the fits of many relay tests.
         self._fits = Workers(size=2 if (os.cpu_count() or 1) > 2 else 1, niceness=5)
         self._designs = Workers(size=1, niceness=2)
-        self._fleet = Fleet(Services(self._store, self._fits), self._alarms)
+        self._fleet = Fleet(Services(self._store, self._fits, self._alarms))
         self.loops = self._fleet.loops
         self.devices = self._fleet.devices
         # What is stored of loops that the config does not have at present.

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import structlog
 
+from deadtime.daemon import recent
 from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
 from deadtime.daemon.database import UnusableFile
 from deadtime.daemon.recent import Slot
@@ -43,6 +44,8 @@ class Store:
         self._found = found
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
         self._jobs = queue.SimpleQueue()
+        # A daemon thread, unlike an executor's, does not keep the process alive on a hung disk.
+        self._thread = threading.Thread(target=self._serve, name="storage", daemon=True)
         self._task: asyncio.Task[None] | None = None
         self._wake = asyncio.Event()
         self._loaded = self._elsewhere = self._troubled = self._stalled = False
@@ -59,8 +62,6 @@ class Store:
 
     async def load(self) -> Contents:
         """What is stored; nothing, and an alarm, if it cannot be read."""
-        # A daemon thread, unlike an executor's, does not keep the process alive on a hung disk.
-        threading.Thread(target=self._serve, name="storage", daemon=True).start()
         try:
             async with asyncio.timeout(_LOAD_SECONDS):
                 contents = await self._in_thread(self._directory.load)
@@ -87,11 +88,11 @@ class Store:
                         self._unmapped = names
                         slots = await self._in_thread(partial(self._directory.slots, names))
                         self._unmapped = None
-                        self._alarms.report(ServiceAlarm.STORAGE, None, "recent")
+                        self._alarms.report(ServiceAlarm.STORAGE, None, recent.FILE_NAME)
                         return slots
                 except TROUBLE as problem:
                     text = f"{self._explain(problem)}. After a restart, loops will be in manual"
-                    self._alarms.report(ServiceAlarm.STORAGE, text, "recent")
+                    self._alarms.report(ServiceAlarm.STORAGE, text, recent.FILE_NAME)
                 return await self._in_thread(partial(self._directory.copied_slots, names))
         except TimeoutError:
             return {}
@@ -133,8 +134,8 @@ class Store:
         return [*islice(fresh, limit), *stored][:limit]
 
     async def close(self) -> None:
-        await self.durable()
         if self._task:
+            await self.durable()
             self._task.cancel()
             await asyncio.wait([self._task])
         closed = self._in_thread(self._directory.close)
@@ -248,6 +249,8 @@ class Store:
         return f"state cannot be stored in {self._directory.path}: {cause}; {remedy}"
 
     def _in_thread(self, job: Callable[[], T]) -> "asyncio.Future[T]":
+        if self._thread.ident is None:
+            self._thread.start()
         done: Future[T] = Future()
         self._jobs.put((job, done))
         return asyncio.wrap_future(done)

@@ -17,6 +17,10 @@ class LinkError(UserError):
     """The device cannot be reached. Close the link, and connect it again."""
 
 
+class LoginRefused(LinkError):
+    """Trying again at once would not help, and may lock the account."""
+
+
 class Unconfirmed(str):
     """A reason from `Batch.write` that is no refusal of the tag itself.
 

@@ -9,7 +9,7 @@ from asyncua.crypto import security_policies
 from cryptography import x509
 
 from deadtime.errors import ConfigError
-from deadtime.fieldbus.link import LinkError, not_connected, silence
+from deadtime.fieldbus.link import LinkError, LoginRefused, not_connected, silence
 from deadtime.fieldbus.opcua import certificates, credentials
 from deadtime.fieldbus.opcua.credentials import Credentials
 from deadtime.fieldbus.settings import DeviceSettings
@@ -58,7 +58,8 @@ def _explained(settings: DeviceSettings, certificate: object = None) -> Iterator
     except ua.UaStatusCodeError as error:
         name = ua.StatusCode(ua.UInt32(error.code)).name
         remedy = _REMEDIES.get(name, "see the server's log").format(certificate=certificate)
-        raise LinkError(f"{settings.url} refused the connection: {name}; {remedy}") from None
+        kind = LoginRefused if remedy == _LOGIN else LinkError
+        raise kind(f"{settings.url} refused the connection: {name}; {remedy}") from None
     except Exception as error:  # asyncua raises many kinds on a reply that it cannot parse
         # It has just answered without security. Servers turn a stranger away in many ways.
         if certificate and not isinstance(error, TimeoutError | ConnectionRefusedError):
