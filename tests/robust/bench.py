@@ -79,3 +79,8 @@ class Bench:
             plant.step(mv)
         pv, mv = np.array(trace).T
         return pv, mv
+
+    def sensitivity_peak(self) -> float:
+        """From the PV's answer to one wrong reading."""
+        self.plant.pv = 1.0
+        return float(np.abs(1 + np.fft.rfft(self.run(3000)[0], 2**15)).max())

@@ -18,10 +18,7 @@ LONG_DELAY = MODELS["long delay"]
 
 
 def measured_ms(tuning: Tuning) -> float:
-    """From the PV's answer to one wrong reading."""
-    bench = Bench(tuning)
-    bench.plant.pv = 1.0
-    return float(np.abs(1 + np.fft.rfft(bench.run(3000)[0], 2**15)).max())
+    return Bench(tuning).sensitivity_peak()
 
 
 def load_iae(tuning: Tuning) -> float:

@@ -39,6 +39,14 @@ def test_the_set_point_response_only_comes_later(model, flow):
     assert np.abs(1 - pv).sum() == pytest.approx(model.dead_time / flow + 20, rel=0.15)
 
 
+@pytest.mark.parametrize("name", ["long delay", "integrator", "underdamped"])
+@pytest.mark.parametrize("flow", [0.4, 0.7, 2.0])
+def test_the_sensitivity_limit_holds_between_the_designed_flows(name, flow):
+    bench = Bench(tuned(MODELS[name]), follow_flow=True)
+    bench.plant.flow = flow
+    assert bench.sensitivity_peak() < 1.62
+
+
 @on_belts
 def test_a_noisy_flow_that_sweeps_three_to_one_leaves_a_steady_loop_alone(model):
     bench = Bench(tuned(model), follow_flow=True)

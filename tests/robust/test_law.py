@@ -32,12 +32,22 @@ def test_a_load_is_found_and_rejected(model):
 @every_model
 def test_the_prediction_is_the_pv_one_dead_time_later(model):
     bench = Bench(tuned(model, response_time=30.0))
-    bench.run(15, 1.0)
+    before, _ = bench.run(15, 1.0)
     predicted = bench.controller.prediction
     pv, _ = bench.run(40, 1.0)
-    assert predicted == pytest.approx(
-        np.interp(model.dead_time - 1, range(-1, 40), [predicted, *pv]), abs=0.01
-    )
+    later = np.interp(model.dead_time, range(41), [before[-1], *pv])
+    assert predicted == pytest.approx(later, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["long delay", "long lag", "integrator"])
+def test_the_prediction_goes_the_way_of_a_load(name):
+    bench = Bench(tuned(MODELS[name]))
+    bench.plant.add_load("step", 1.0)
+    pv, predicted = np.array(
+        [(bench.run(1)[0][0], bench.controller.prediction) for _ in range(200)]
+    ).T
+    assert predicted.max() > 0.3 * pv.max()
+    assert predicted[:60].min() > -0.01 * pv.max()
 
 
 @pytest.mark.parametrize("name", ["long delay", "pure delay", "lagged integrator"])

@@ -19,7 +19,7 @@ class RobustController:
 
     __slots__ = (
         *("_chain", "_gains", "_rows", "_transit", "_belt", "_path", "_scale", "_turn"),
-        *("_pv", "_mv", "_mv_range", "_applied", "_reading", "_standing", "_drifts"),
+        *("_pv", "_mv", "_mv_range", "_applied", "_reading", "_surprise", "_standing", "_drifts"),
         *("_states", "_passage", "_trend", "_wave", "_steady_load", "_correction", "added"),
     )
 
@@ -46,7 +46,7 @@ class RobustController:
         self._states = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
         self._passage = (0.0, 0.0, 0.0, 0.0)
         self._trend = (0.0, 0.0, 0.0)
-        self._correction = self._steady_load = self._wave = self._reading = 0.0
+        self._correction = self._steady_load = self._wave = self._reading = self._surprise = 0.0
         self._standing = False
         self.added = 0.0
         """What feed-forward adds to the output, which leaves that much less room to the limits."""
@@ -57,7 +57,10 @@ class RobustController:
 
     @property
     def prediction(self) -> float:
-        unaided = sum(map(mul, self._gains.forecast, self._states[:4] + self._trend))
+        # What the observer has not yet explained is taken to last, as in any Smith predictor.
+        unaided = self._surprise + sum(
+            map(mul, self._gains.forecast, self._states[:4] + self._trend)
+        )
         moves = (*self._passage[1:], self._applied - self._mv)
         return self._pv + self._scale * float(unaided + sum(map(mul, self._chain.outcome, moves)))
 
@@ -83,7 +86,7 @@ class RobustController:
         drive = late + load + self._wave
         expected = c1 * x1 + c2 * x2 + c3 * x3 + direct * drive
         self._reading = reading = (pv - self._pv) / self._scale if pv == pv else expected
-        surprise = reading - expected
+        self._surprise = surprise = reading - expected
         x1, x2, x3 = (
             x1 + link1 * x2 + l1 * surprise,
             x2 + link2 * x3 + l2 * surprise,

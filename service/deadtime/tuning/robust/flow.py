@@ -12,7 +12,7 @@ import numpy as np
 from deadtime.control.robust.transit import STANDSTILL, BeltSpeed
 from deadtime.tuning.robust.limits import Limits
 from deadtime.tuning.robust.placement import Placement
-from deadtime.tuning.robust.plain import plain, plain_speeds
+from deadtime.tuning.robust.plain import Speeds, plain, plain_speeds
 from deadtime.tuning.robust.plant import LOAD, Plant, repeated
 
 _FLOWS = (STANDSTILL, 1 / 8, 1 / 4, 1 / 2, 1.0)
@@ -58,8 +58,18 @@ class Schedule:
         for _ in range(self._cells):
             reach = stretch @ reach
             steady.append(reach[:LOAD, LOAD])
-        observer, feedback = (2 ** np.interp(octave, self._rows[0], row) for row in self._rows[1:])
-        gains = Placement(plant, reach).gains(plain(plant, [(observer, feedback)]))
+        gains = Placement(plant, reach).gains(plain(plant, [self._speeds(octave)]))
         # The bands overlap, so that a noisy flow does not hop between two.
         width = 2 ** (0.8 / _BANDS_PER_OCTAVE)
         return BeltSpeed(flow / width, flow * width, gains, np.diff(steady, axis=0).T)
+
+    def _speeds(self, octave: float) -> Speeds:
+        octaves, *rows = self._rows
+        below = max(int(np.searchsorted(octaves, octave, "right")) - 1, 0)
+        # A resonance is either left alone or damped, and a design in between is neither's equal.
+        resonances = [math.log2(abs(pole)) for pole in self._plant.poles if pole.imag]
+        ends = [row[below : below + 2] for row in rows]
+        if any(min(pair) <= resonance <= max(pair) for pair in ends for resonance in resonances):
+            octave = octaves[below]
+        observer, feedback = (float(2 ** np.interp(octave, octaves, row)) for row in rows)
+        return observer, feedback

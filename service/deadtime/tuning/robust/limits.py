@@ -10,8 +10,8 @@ from deadtime.tuning.robust.placement import Placement, Poles, Response
 from deadtime.tuning.robust.plant import Plant
 
 GAIN_TOLERANCE = 1.1
-# The small-gain test passes with this much to spare, for the errors of the model itself.
-_SMALL_GAIN = 0.8
+# The small-gain test passes with room to spare, so that the loop is damped at its tolerances.
+_SMALL_GAIN = 0.7
 _WAVE_PEAK = 1.08
 _WAVE_WIDTH = 0.25
 # Noise is counted as if no more than this many readings came in an ultimate period, so that a
