@@ -179,6 +179,7 @@ async def test_requests_that_arrive_together_are_served_in_turns(rig, connect, m
 
 
 async def test_the_list_of_loops_is_made_in_turns_and_shared(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "_LONGEST_TURN_SECONDS", limits.TURN_SECONDS)
     loops = {name: {} for name in ["TIC", *map(str, range(59))]}
     async with running(tmp_path, loops) as rig:
         with iterations() as clock:

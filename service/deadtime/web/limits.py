@@ -23,6 +23,8 @@ READS_PER_SECOND = 100
 READ_BURST = 300
 
 _MAX_ADDRESSES = 4096
+_LEAST_SHARE = 0.1
+_LONGEST_TURN_SECONDS = 0.02
 
 T = TypeVar("T")
 
@@ -33,9 +35,14 @@ class Turns:
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
 
-    async def wait(self) -> None:
+    async def wait(self) -> float:
+        """Rest, and give the length of the turn that follows."""
         async with self._lock:
+            before = time.thread_time()
             await asyncio.sleep(TURN_SECONDS)
+            others = time.thread_time() - before
+        # In an overloaded daemon turns are rare, and a long answer must still come to an end.
+        return min(max(TURN_SECONDS, _LEAST_SHARE * others), _LONGEST_TURN_SECONDS)
 
     async def over(self, items: Iterable[T]) -> AsyncIterator[T]:
         """The items, with a wait whenever the caller has worked for a turn."""
@@ -43,8 +50,8 @@ class Turns:
         for item in items:
             yield item
             if time.perf_counter() > deadline:
-                await self.wait()
-                deadline = time.perf_counter() + TURN_SECONDS
+                turn = await self.wait()
+                deadline = time.perf_counter() + turn
 
 
 class ReadAllowance:
