@@ -11,6 +11,7 @@ import argparse
 import os
 import platform
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -65,6 +66,8 @@ def measured(name, site, options):
 
 def main():
     options = read_options()
+    # So that the servers and the daemon are ended too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     print(f"{hardware()}.")
     all_met = True
     with Site(pinned=not options.unpinned) as site:

@@ -1,5 +1,7 @@
 """The real `deadtime run`, in its own process, measured from outside."""
 
+import json
+import signal
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +14,7 @@ from benchmarks.scan.addresses import LEVEL
 from benchmarks.scan.api import Api, BenchmarkError
 from benchmarks.scan.background import Background
 
-_PATIENCE_SECONDS = 600
+_PATIENCE_SECONDS = 180
 _COMMAND_THREADS = 64
 
 
@@ -37,6 +39,15 @@ class Window:
         return self.cpu / (self.end - self.start)
 
 
+def _connected(status):
+    return status["mode"] == "manual"
+
+
+def _controlling(status):
+    """A loop has no prediction, and holds its MV, while its model catches up with the past."""
+    return status["mode"] == "auto" and status["prediction"] is not None
+
+
 class Daemon(ExitStack):
     """Entered, it is running and its loops are in manual."""
 
@@ -54,7 +65,7 @@ class Daemon(ExitStack):
             self._spawn()
             if self._setup.background:
                 self._background = self.enter_context(Background(self._port, self._setup.names))
-            self.start_seconds = self._wait_until_all_in("manual")
+            self.start_seconds = self._wait_until_all(_connected)
             undo.pop_all()
         return self
 
@@ -69,7 +80,6 @@ class Daemon(ExitStack):
         shares = [names[k::_COMMAND_THREADS] for k in range(_COMMAND_THREADS)]
         with ThreadPoolExecutor(_COMMAND_THREADS) as pool:
             list(pool.map(command, shares))
-        self._wait_until_all_in("auto")
 
     def settle(self):
         """Wait out the start: for the first fit, or for the last command to be stored."""
@@ -86,12 +96,16 @@ class Daemon(ExitStack):
         )
         if self._failures() != failures:
             raise BenchmarkError(f"a faceplate or a scrape failed: {self._failures()[-1]}")
-        if (in_auto := self._count("auto")) < self._setup.loops:
+        in_auto = self.api.get("overview?show=auto&search=plc&limit=0")["matching"]
+        if in_auto < self._setup.loops:
             raise BenchmarkError(f"only {in_auto} loops stayed in auto: {self._last_words()}")
         if not scans:
             raise BenchmarkError(f"no scan ended in {seconds} s; measure for longer")
         beside = f"{scrapes} scrapes, {fits} fits" if self._background else "no background"
         return Window(before[0], after[0], cpu, scans, missed, beside)
+
+    def controlling(self):
+        return sum(map(_controlling, self._statuses()))
 
     def resident(self):
         """Bytes of the daemon, and of its workers."""
@@ -102,23 +116,28 @@ class Daemon(ExitStack):
         return self._usage.memory_info().rss, workers
 
     def stop(self):
-        """Seconds from SIGTERM to the exit, and what it printed."""
+        """Seconds from SIGTERM to the exit."""
         began = time.monotonic()
         self._process.terminate()
-        printed, _ = self._process.communicate(timeout=_PATIENCE_SECONDS)
-        if self._process.returncode:
+        if self._process.wait(_PATIENCE_SECONDS):
             raise BenchmarkError(f"exit status {self._process.returncode}: {self._last_words()}")
-        return time.monotonic() - began, printed
+        return time.monotonic() - began
+
+    def latenesses(self, window):
+        """Only of a daemon that runs under the probe."""
+        self._process.send_signal(signal.SIGUSR1)
+        samples = json.loads(self._process.stdout.readline())
+        return [lateness for at, lateness in samples if window.start < at < window.end]
 
     def restart(self, *, crash):
-        """Seconds from the new process's start to auto, and whether it started a worker by then."""
+        """Seconds from the new process's start to control, and whether it started a worker by then."""
         if crash:
             self._process.kill()
             self._process.wait()
         else:
             self.stop()
         self._spawn()
-        seconds = self._wait_until_all_in("auto")
+        seconds = self._wait_until_all(_controlling)
         ended_workers = self._usage.cpu_times().children_user
         return seconds, bool(self._usage.children() or ended_workers)
 
@@ -136,20 +155,17 @@ class Daemon(ExitStack):
         process.terminate()
         process.wait(_PATIENCE_SECONDS)
 
-    def _count(self, mode):
-        return self.api.get(f"overview?show={mode}&search=plc&limit=0")["matching"]
+    def _statuses(self):
+        return [loop for loop in self.api.get("loops").values() if loop["device"] == "plc"]
 
-    def _wait_until_all_in(self, mode):
+    def _wait_until_all(self, are):
         def all_are():
-            # The overview's counts may be a second old, and a single loop's status never is.
-            last = self.api.get(f"loops/{self._setup.names[-1]}")["mode"] == mode
-            return last and self._modes().count(mode) == self._setup.loops
+            # Asking for all of them again and again would slow the daemon down.
+            last = self.api.get(f"loops/{self._setup.names[-1]}")
+            return are(last) and all(map(are, self._statuses()))
 
-        self._wait(all_are, mode)
+        self._wait(all_are, f"all loops to be {are.__name__.strip('_')}")
         return time.monotonic() - self._spawned
-
-    def _modes(self):
-        return [loop["mode"] for loop in self.api.get("loops").values() if loop["device"] == "plc"]
 
     def _wait(self, condition, what):
         deadline = time.monotonic() + _PATIENCE_SECONDS

@@ -1,10 +1,10 @@
-"""`deadtime run CONFIG`, which on stopping also prints every lateness of its busiest device.
+"""`deadtime run CONFIG`, which on SIGUSR1 prints every lateness of its busiest device.
 
 The buckets of the daemon's own histogram are too wide to compare a percentile with.
 """
 
 import json
-import sys
+import signal
 import time
 from collections import defaultdict
 
@@ -24,10 +24,12 @@ def recording(self, plain=stats.DeviceStats.__init__):
     plain(self, lateness=Lateness())
 
 
+def report(*_):
+    busiest = max(samples.values(), key=len)
+    print(json.dumps(list(zip(busiest[::2], busiest[1::2], strict=True))), flush=True)
+
+
 if __name__ == "__main__":
     stats.DeviceStats.__init__ = recording
-    try:
-        main()
-    finally:
-        busiest = max(samples.values(), key=len, default=[])
-        json.dump(list(zip(busiest[::2], busiest[1::2], strict=True)), sys.stdout)
+    signal.signal(signal.SIGUSR1, report)
+    main()

@@ -101,10 +101,7 @@ def lateness(site, options):
             daemon.to_auto()
             daemon.settle()
             window = daemon.measure(options.seconds)
-            samples = json.loads(daemon.stop()[1])
-        median, late = _percentiles(
-            [late for at, late in samples if window.start < at < window.end]
-        )
+            median, late = _percentiles(daemon.latenesses(window))
         yield Line(
             f"Lateness of one loop at 10 ms, 99th percentile, {LAYOUTS[layout]}",
             f"{late:.2f} ms, timer {timer:.2f} ms; medians {median:.2f} and {timer_median:.2f} ms; "
@@ -143,15 +140,17 @@ def start(site, options):
                 daemon.start_seconds <= 30,
             )
             daemon.to_auto()
+            # A restart replays each loop's history, which takes 100 s to fill here.
+            daemon.measure(4 * options.seconds)
             for crash in (False, True):
-                daemon.measure(3)
                 seconds, designed = daemon.restart(crash=crash)
                 yield Line(
-                    f"Restart after {'kill -9' if crash else 'SIGTERM'}, until all in auto",
+                    f"Restart after {'kill -9' if crash else 'SIGTERM'}, until all control",
                     f"{seconds:.1f} s; {'a' if designed else 'no'} worker started for a design",
                     "10 s and no design (aim: 3 s)",
                     seconds <= 10 and not designed,
                 )
+                daemon.measure(3)
 
 
 def dead_time(site, options):
@@ -183,22 +182,23 @@ def scaling(site, options):
 
 
 def overload(site, options):
-    with Daemon(
-        site, Setup(loops=1000, scan=0.002, dead_time=1, models=1, background=False)
-    ) as daemon:
+    setup = Setup(background=False)
+    scan = round(_cost(site, setup, options.seconds) * setup.loops / 2, 4)
+    with Daemon(site, replace(setup, scan=scan, models=1)) as daemon:
         daemon.to_auto()
         window = daemon.measure(options.seconds)
+        controlling = daemon.controlling()
         alarmed = "overload" in daemon.api.get("service")["alarms"]
         waits = []
         for k in range(20):
             began = time.monotonic()
             daemon.api.put("L0", "setpoint", value=50 + k / 100)
             waits.append(time.monotonic() - began)
-        stop_seconds, _ = daemon.stop()
+        stop_seconds = daemon.stop()
     yield Line(
-        "Overload: 1,000 loops at 2 ms",
+        f"Overload: 1,000 loops at {scan * 1e3:.1f} ms, twice what the core can do",
         f"{window.missed_share:.0%} missed, {'alarm raised' if alarmed else 'no alarm'}; "
-        f"commands take at most {max(waits) * 1e3:.0f} ms; exit 0 after {stop_seconds:.1f} s",
+        f"{controlling:,} loops still control; commands take at most {max(waits) * 1e3:.0f} ms; exit 0 after {stop_seconds:.1f} s",
         "skips, says so, answers and stops",
         window.missed > 0 and alarmed,
     )

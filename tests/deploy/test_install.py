@@ -41,7 +41,8 @@ def image(tmp_path_factory):
     (root / "src").mkdir()
     (root / "bin").mkdir()
     (root / "bin/python").symlink_to(PYTHON)
-    environment = clean_environment(PATH=f"{root / 'bin'}:{os.environ['PATH']}")
+    # Compiling every module would double the time of the install.
+    environment = clean_environment(PATH=f"{root / 'bin'}:{os.environ['PATH']}", PIP_COMPILE="0")
     context = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
     steps = dockerfile()
     start, end = (i for i, (instruction, _) in enumerate(steps) if instruction == "FROM")
