@@ -6,6 +6,8 @@ import re
 import pytest
 from playwright.async_api import expect
 
+from deadtime.loop.alarms import FORCED_MANUAL, POOR_TUNING, Alarm
+from tests.support import ROOT
 from tests.web.browser import chromium, faceplate
 from tests.web.rig import ODD, TUNED, path, running, tuned, until
 
@@ -27,6 +29,16 @@ def value(page, name):
 async def enter(page, field, text):
     await page.get_by_label(field).fill(text)
     await page.keyboard.press("Enter")
+
+
+def test_the_page_knows_the_loops_alarm_codes():
+    script = (ROOT / "service/deadtime/web/static/badges.js").read_text("utf-8")
+    lists = {
+        name: set(re.findall(r'"(\w+)"', codes))
+        for name, codes in re.findall(r"const (\w+) = \[(.*?)\]", script, re.DOTALL)
+    }
+    assert lists["LATCHED"] == {*FORCED_MANUAL, *POOR_TUNING}
+    assert lists["ADVISORY"] | lists["MV_UNREAD"] <= set(Alarm)
 
 
 @tuned
@@ -183,3 +195,22 @@ async def test_another_sites_page_can_neither_command_nor_frame(rig, browser):
         assert (await answer.value).status == 403
         await page.close()
     assert rig.status("TIC")["autotune"]["state"] == "idle"
+
+
+@pytest.mark.slow
+async def test_a_lost_link_shows_and_its_alarm_is_acknowledged(tmp_path, browser):
+    async with (
+        running(tmp_path, {"TIC": {**TUNED, "resume_within": 0.1}}) as rig,
+        faceplate(browser, rig.url, "TIC") as page,
+    ):
+        await button(page, "Auto").click()
+        await until(lambda: rig.status("TIC")["mode"] == "auto")
+        await rig.plc.stop_servers()
+        await expect(value(page, "PV")).to_have_text("Bad")
+        await expect(value(page, "MV")).to_have_css("text-decoration-line", "line-through")
+        await rig.plc.start_servers()
+        await until(lambda: rig.status("TIC")["alarms"] == ["interrupted"])
+        await expect(page.get_by_role("link", name="1 loop in alarm")).to_be_visible()
+        await button(page, "Acknowledge").click()
+        await expect(page.get_by_text("Interrupted", exact=True)).to_be_hidden()
+        assert (rig.status("TIC")["mode"], rig.status("TIC")["alarms"]) == ("manual", [])

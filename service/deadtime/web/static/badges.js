@@ -3,20 +3,25 @@
 import { h } from "./dom.js";
 import { capital, words } from "./format.js";
 
-// The loop still controls with these; every other alarm means that it does not.
-const ADVISORY = new Set(["retune", "fallback", "bad_disturbance", "starting"]);
+// The loop still controls with these, or is about to.
+const ADVISORY = ["retune", "fallback", "bad_disturbance", "bad_setpoint", "bad_tag", "starting"];
+// With these the MV is not taken from the PLC, so the one shown is only the last one known.
+const MV_UNREAD = ["no_link", "bad_mv", "rival", "plc_stopped"];
+// These report something past and wait to be acknowledged. The others clear with their cause.
+export const LATCHED = [
+  "interrupted", "mv_changed", "no_response", "fault", "config_changed", "retune", "fallback",
+];
 
 export function modeBadge(mode) {
   return h(`span.mode.${mode}`, capital(mode));
 }
 
 export function alarmBadge(code) {
-  return h(ADVISORY.has(code) ? "span.alarm.advisory" : "span.alarm", words(code));
+  return h(ADVISORY.includes(code) ? "span.alarm.advisory" : "span.alarm", words(code));
 }
 
-/** With these alarms nothing is read from the PLC, so the MV shown is only the last one known. */
 export function mvIsOld(alarms) {
-  return alarms.includes("no_link") || alarms.includes("bad_mv");
+  return alarms.some((code) => MV_UNREAD.includes(code));
 }
 
 export function loopLink(name) {

@@ -2,15 +2,12 @@
 
 import { call, loopPath, read, Refusal } from "./api.js";
 import { autotunePanel } from "./autotune.js";
-import { alarmBadge, modeBadge } from "./badges.js";
+import { alarmBadge, LATCHED, modeBadge } from "./badges.js";
 import { controlsPanel } from "./controls.js";
 import { button, h, redraw, setText } from "./dom.js";
 import { capital } from "./format.js";
 import { trendPanel } from "./trend.js";
 import { historyPanel, tuningPanel } from "./tuning.js";
-
-// The alarms that report something past. The others clear when their cause does.
-const LATCHED = ["interrupted", "mv_changed", "no_response", "controller_fault", "retune", "fallback"];
 
 export function loopPage(name, poll) {
   const about = h("p.quiet");
@@ -69,8 +66,10 @@ export function loopPage(name, poll) {
     setStale(stale);
     setText(about, [status.description, `scan ${status.scan} s`].filter(Boolean).join(" · "));
     redraw(mode, status.mode, () => modeBadge(status.mode));
-    redraw(alarms, status.alarm_details, () =>
-      Object.entries(status.alarm_details).map(([code, text]) =>
+    // A status repeats the service's storage alarm, which already stands above the page.
+    const own = Object.entries(status.alarm_details).filter(([code]) => code !== "storage");
+    redraw(alarms, own, () =>
+      own.map(([code, text]) =>
         h("p.banner", alarmBadge(code), h("span", `${capital(text)}.`))));
     acknowledge.hidden = !status.alarms.some((code) => LATCHED.includes(code));
     await Promise.all(panels.map((each) => each.show(status)));
