@@ -41,7 +41,18 @@ class Fit:
 
 def fit(record: Record, kaya_lags: int | None = None) -> Fit:
     """Raises TuningError. `kaya_lags` asks for at most that many real lags and no zero."""
-    whole = clean(record)
+    try:
+        with np.errstate(over="raise"):
+            return _fit_any_length(clean(record), kaya_lags)
+    except (ArithmeticError, ValueError):  # numpy's and pydantic's errors are among these
+        raise TuningError(
+            "out_of_range",
+            "the values are too large, or too far apart in size, to compute with",
+            "check the units, and take out readings that stand for a fault",
+        ) from None
+
+
+def _fit_any_length(whole: Record, kaya_lags: int | None) -> Fit:
     window = slice(0, whole.pv.size)
     found: Fit | None = None
     # A long record is averaged down, which hides a quick plant; a part of it then shows more.

@@ -71,7 +71,7 @@ class RelayTest:
         self._fraction = 0.0
         self._side = 0  # 1 or -1: whether the MV is at its upper or its lower level
         self._switches = 0
-        self._moved_at = 0
+        self._moved_at = self._last_held = 0
         self._sign = 1  # of the plant's gain, as far as the test can tell
         self._reach = 0.0  # how far the PV has gone for each unit of a level
         self._centre = 0.0
@@ -122,7 +122,7 @@ class RelayTest:
         if not (yield from self._wind_down(baseline, answer)):
             return
         noise, swing = self._noise(baseline), 2 * abs(answer.size)
-        clear = swing > 25 * noise and self._evidence(swing) > 1.5 * _ENOUGH_EVIDENCE
+        clear = swing > 22 * noise and self._evidence(swing) > 1.5 * _ENOUGH_EVIDENCE
         alike = crossings == 2 and not (baseline.slope or baseline.wander)
         alike = alike and self._inconsistency(answer.onset, hold, levelled) < _ALIKE
         if not (clear and alike):
@@ -144,7 +144,8 @@ class RelayTest:
         raised_at = 0
         while True:
             yield from self._wait(min(self._held, self._trace.scans - raised_at) / 50)
-            answer = find_answer(self._trace, baseline, self._moved_at)
+            urgent = max(map(self._used, (1, -1))) > 0.5 and self._held > _QUIET_SCANS
+            answer = find_answer(self._trace, baseline, self._moved_at, urgent)
             if answer is None and self._held > self._timeout:
                 raise self._no_response(drifting=bool(baseline.slope))
             if answer is None:
@@ -225,12 +226,12 @@ class RelayTest:
 
         That return is a smaller move than the others, so it tells a valve's play from a low gain.
         """
-        half, side = self._held, self._side
+        half, side = min(self._held, 1.3 * self._last_held), self._side
         if not self._switch(baseline):
             return False
-        yield from self._wait(0.55 * half)
+        yield from self._hold(answer, 0.55 * half)
         self._move(-side, 0.0)
-        yield from self._wait(min(1.15 * answer.onset + 0.3 * half + self._ramp / 2, 1.5 * half))
+        yield from self._hold(answer, 1.15 * answer.onset + 0.3 * half + self._ramp / 2)
         return True
 
     def _persist(
@@ -291,7 +292,7 @@ class RelayTest:
     def _move(self, side: int, size: float) -> None:
         limit = self._mv_limits[side]
         self._mv = limit if size >= self._travel(side) else self._start_mv + side * size
-        self._side, self._moved_at = side, self._trace.scans
+        self._side, self._last_held, self._moved_at = side, self._held, self._trace.scans
         self._switches += 1
         moves = self._switches
         self._fraction = 0.16 * moves if moves <= 5 else 1 - 0.2 * 0.9 ** (moves - 5)
@@ -330,7 +331,7 @@ class RelayTest:
 
     def _noise(self, baseline: Baseline) -> float:
         trace = self._trace
-        return max(trace.noise(), 2 * baseline.wander, trace.resolution() / 2)
+        return max(trace.noise(), 2 * baseline.wander, trace.resolution())
 
     def _inconsistency(self, onset: float, hold: float, levelled: bool) -> float:
         trace = self._trace

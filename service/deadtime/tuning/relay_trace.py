@@ -11,7 +11,7 @@ from deadtime.tuning.record import Record, resolution, white_noise
 
 MAX_SAMPLES = 65_536
 _NOISE_SAMPLES = 2_000
-_MEDIAN_OF = 5
+MEDIAN_OF = 5
 
 
 class Trace:
@@ -21,7 +21,7 @@ class Trace:
         self.scans = 0
         self.pv = math.nan
         """The median of the last few readings, which a spike or two cannot move."""
-        self._recent: deque[float] = deque(maxlen=_MEDIAN_OF)
+        self._recent: deque[float] = deque(maxlen=MEDIAN_OF)
         self._stride = 1
         self._pvs = array("d")
         self._mvs = array("d")
@@ -31,13 +31,13 @@ class Trace:
         self._first = math.nan
 
     def add(self, pv: float, applied: float, clipped: bool) -> None:
-        """`applied` is the MV of the scan that ended with this reading; a clipped one is dropped."""
+        """`applied` is the MV of the scan just ended; a clipped reading is dropped."""
         if self.scans:
             self._mv_sum += applied
         if math.isfinite(pv):
             self._recent.append(pv)
-        if len(self._recent) == _MEDIAN_OF:
-            self.pv = sorted(self._recent)[_MEDIAN_OF // 2]
+        if len(self._recent) == MEDIAN_OF:
+            self.pv = sorted(self._recent)[MEDIAN_OF // 2]
             if math.isnan(self._first):
                 self._first = self.pv
         if self.scans % self._stride == 0:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deadtime.tuning.relay_trace import Trace
+from deadtime.tuning.relay_trace import MEDIAN_OF, Trace
 
 # Averaging the medians of five readings leaves this much more noise than averaging the readings.
 _MEDIAN_LOSS = 1.2
@@ -25,6 +25,9 @@ class Baseline:
     wander: float
     """The part of the scatter that is too slow to be averaged away."""
 
+    creep: float = 0.0
+    """How far a plant that has all but settled may still go."""
+
     def at(self, time: float) -> float:
         return self.level + self.slope * (time - self.time)
 
@@ -34,48 +37,47 @@ class Baseline:
 
     def doubt(self, time: float) -> float:
         """The standard error of the line itself at this time."""
-        reach = 4 * (time - self.time) / self.span if self.slope else 0.0
-        return self.error(self.span) * math.hypot(1.0, reach)
+        elapsed = time - self.time
+        reach = 4 * elapsed / self.span if self.slope else 0.0
+        # A slope may be the start of a curve, however clean the readings are.
+        bend = 0.05 * self.slope * elapsed
+        return math.hypot(self.error(self.span) * math.hypot(1.0, reach), bend, self.creep)
 
 
 def find_baseline(trace: Trace, room: float, patience: float) -> Baseline | None:
     """The baseline, or None while it pays to wait: for a plant to settle, or a slope to show."""
-    scans, noise = trace.scans, trace.noise()
-    first, middle, last = trace.profile(0, 3).tolist()
-    early, late, moved = middle - first, last - middle, abs(last - first)
-    white = _MEDIAN_LOSS * noise * math.sqrt(3 / scans) + 1e-9 * room
-    wander = _wander(trace, noise)
-    error = math.hypot(white, wander)
-    overdue = scans >= patience
-
-    if moved < 4.5 * error and abs(late) < 4.5 * error:
-        if wander and scans < 200 and not overdue:
-            return None
-        return Baseline(scans / 2, (first + middle + last) / 3, 0.0, scans, noise, wander)
-    slowing = abs(late) < abs(early) - 6 * white
-    if slowing and abs(late) < max(0.08 * moved, 2 * error):
-        return Baseline(scans * 5 / 6, last, 0.0, scans / 3, noise, 0.0)
-    straight = abs(late - early) + 6 * error < 0.1 * abs(late) and not slowing
-    if straight or overdue or moved > (0.35 if slowing else 0.08) * room:
-        span = scans / 2 if slowing else scans
-        before, after = trace.profile(scans - span, 2).tolist()
-        slope = (after - before) * 2 / span
-        return Baseline(
-            scans - span / 2, (before + after) / 2, slope, span, noise, 0.0 if slowing else wander
-        )
-    return None
+    now, noise = trace.scans, trace.noise()
+    start = float(MEDIAN_OF)
+    moved = abs(trace.latest(now / 6) - trace.mean(start, start + now / 6))
+    overdue = now >= patience
+    # If the whole stretch is curved, its second half may be straight or flat by now.
+    for span in (now - start, now / 2):
+        first, middle, last = trace.profile(now - span, 3).tolist()
+        early, late, mean = middle - first, last - middle, (first + middle + last) / 3
+        wander = _wander(trace, now - span, noise)
+        error = math.hypot(_MEDIAN_LOSS * noise * math.sqrt(3 / span), wander, 1e-9 * room)
+        centre, change = now - span / 2, abs(early + late)
+        line = Baseline(centre, mean, (early + late) * 1.5 / span, span, noise, wander)
+        if max(change, abs(late)) < max(4.5 * error, 0.08 * moved):
+            if wander and now < 200 and not overdue:
+                return None
+            return Baseline(centre, mean, 0.0, span, noise, wander, change / 2)
+        if abs(late - early) < 7 * error:
+            sure = 6 * error < 0.05 * change
+            return line if sure or overdue or moved > 0.08 * room else None
+    return line if overdue or moved > 0.4 * room else None
 
 
-def _wander(trace: Trace, noise: float) -> float:
+def _wander(trace: Trace, start: float, noise: float) -> float:
     """Scatter about a smooth curve beyond what white noise explains, or zero."""
     parts = 12
-    start = max(5.0, trace.scans / 8)
     means = trace.profile(start, parts)
+    if np.abs(np.diff(means)).sum() < 1.15 * abs(means[-1] - means[0]):
+        return 0.0  # it goes one way only: a trend, of whatever shape
     time = np.linspace(-1, 1, parts)
     rest = means - np.polyval(np.polyfit(time, means, 2), time)
     scatter = math.sqrt(rest @ rest / (parts - 3))
     white = _MEDIAN_LOSS * noise * math.sqrt(parts / (trace.scans - start))
-    # What a parabola leaves of a settling curve is no noise.
     return (
         1.5 * scatter
         if scatter > 1.7 * white + 0.02 * np.ptp(means) + 1e-9 * abs(means[0])
@@ -95,19 +97,21 @@ class Answer:
     levelled: bool
 
 
-def find_answer(trace: Trace, baseline: Baseline, moved_at: int) -> Answer | None:
-    """The answer so far, or None if noise could explain it."""
+def find_answer(
+    trace: Trace, baseline: Baseline, moved_at: int, urgent: bool = False
+) -> Answer | None:
+    """The answer so far, or None if noise could explain it. In haste, the baseline is trusted."""
     held = trace.scans - moved_at
     part = held / _PARTS
     times = moved_at + part * (np.arange(_PARTS) + 0.5)
     path = trace.profile(moved_at, _PARTS) - baseline.level
     path -= baseline.slope * (times - baseline.time)
-    doubt = baseline.doubt(trace.scans)
+    doubt = 0.0 if urgent else baseline.doubt(trace.scans)
     # The shortest average that is clear of the noise is the most recent.
     for width, margin in ((2, 12.0), (5, 8.0), (12, 5.0)):
         size = float(path[-width:].mean())
         error = baseline.error(width * part)
-        if abs(size) > margin * math.hypot(error, doubt) + 1e-9 * abs(baseline.level):
+        if abs(size) > math.hypot(margin * error, 4 * doubt) + 1e-9 * abs(baseline.level):
             break
     else:
         return None
@@ -115,7 +119,8 @@ def find_answer(trace: Trace, baseline: Baseline, moved_at: int) -> Answer | Non
     path /= size
     error /= abs(size)
     gained = 1 - float(path[-2 * width : -width].mean())
-    rate = gained * abs(size) / (width * part) if gained > 3 * error else 0.0
+    coarse = abs(size) < 2.5 * trace.resolution()
+    rate = gained * abs(size) / (width * part) if gained > 3 * error and not coarse else 0.0
     early, late = (part * float(np.sum(path < level)) for level in (0.2, 0.6))
     rise = late - early
     onset = max(early - rise / 2, 1.0)
@@ -130,6 +135,6 @@ def find_answer(trace: Trace, baseline: Baseline, moved_at: int) -> Answer | Non
     # A faint answer is too ragged for its shape to be read.
     wait = max(wait, early + 3000 * (baseline.noise / size) ** 2)
     falling = gained < -0.02 * width - 3 * error
-    if abs(size) < 2.5 * trace.resolution():
+    if coarse:
         wait = max(wait, 4 * late)
     return Answer(size, rate, onset, held >= wait and not falling)
