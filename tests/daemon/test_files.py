@@ -9,7 +9,7 @@ import pytest
 from deadtime.daemon import database, recent
 from deadtime.daemon.database import Database, UnusableFile
 from deadtime.daemon.recent import SLOT_BYTES, RecentFile, Slot
-from deadtime.daemon.records import AuditEntry, HistoryEntry, StoredLoop, Trace, Wiring
+from deadtime.daemon.records import AuditEntry, Changes, HistoryEntry, StoredLoop, Trace, Wiring
 from deadtime.tuning.record import Record
 
 WIRING = Wiring("00" * 16, "ff" * 16)
@@ -23,15 +23,17 @@ def stored(name):
 def test_old_audit_entries_traces_and_removed_loops_are_dropped(tmp_path, monkeypatch):
     monkeypatch.setattr(database, "AUDIT_KEPT", 5)
     monkeypatch.setattr(database, "TRACES_KEPT", 2)
-    path, odd = tmp_path / "a?b#c.db", "'; DROP TABLE loops; --"
+    path, odd = tmp_path / "a?b#c.db", "'; DROP TABLE loops; -- °🌡"
+    many = [f"°{k}🌡" for k in range(250)]
     long_test = Trace(0.0, odd, Record(1.0, np.zeros(25_000), np.zeros(25_000)))
     with contextlib.closing(Database(path)) as file:
         audit = [AuditEntry(k, "me", odd, "mv", None, k) for k in range(9)]
-        file.write([stored(odd), stored("gone")], audit, [long_test] * 3, [odd])
-        assert [entry.new for entry in file.audit(odd, 99)] == [8, 7, 6, 5, 4]
-        assert database.read(path) == {odd: stored(odd), "gone": stored("gone")}
+        loops = [stored(odd), *map(stored, many)]
+        file.write(Changes(loops, audit, [long_test] * 3, [odd]), retuned=loops)
+        assert [entry.new for entry in database.read_audit(path, odd, 99)] == [8, 7, 6, 5, 4]
+        assert database.read(path) == {loop.name: loop for loop in loops}
         monkeypatch.setattr(database, "_REMOVED_LOOPS_KEPT", -1)
-        file.write([], [], [], [odd])
+        file.write(Changes([], [], [], [odd]), retuned=[])
     with contextlib.closing(sqlite3.connect(path)) as connection:
         assert connection.execute("SELECT loop FROM tunings").fetchall() == [(odd,)]
         traces = connection.execute("SELECT csv FROM traces").fetchall()

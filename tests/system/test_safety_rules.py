@@ -197,29 +197,32 @@ async def test_7_the_plc_takes_over_from_a_dead_daemon_and_hands_back_in_manual(
     handover = {"timeout": 20, "fallback": "safe", "safe_mv": 20}
     plc = await site.emulate(heartbeat=True, tags=HANDOVER_TAGS, handover=handover)
 
+    proxy = await site.proxy(timeout=10)
+
     async def hand_back(daemon):
         def pressed():
             plc["A"]["hand_back"] = plc["A"]["ready"]
             return plc["A"]["permit"]
 
-        await daemon.wait_for("A", lambda status: status["mode"] == "track")
+        await until(lambda: mode(daemon) == "track")
         await until(pressed)
-        return await daemon.wait_for("A", lambda status: status["mode"] == "manual")
+        await until(lambda: mode(daemon) == "manual")
+        return daemon.loops["A"].status()
 
-    daemon = await site.process()
+    daemon = await site.daemon()
     await hand_back(daemon)
-    await daemon.auto(setpoint=45)
+    await auto(daemon, setpoint=45)
     await until(lambda: plc["A"]["applied_mv"] > 30)
-    await daemon.end(signal.SIGKILL)
-    await until(lambda: not plc.connections("modbus"))
+    proxy.spoil("dropped")
+    await daemon.stop()
     for _ in range(round(21 / plc.plc.cycle)):
         plc.plc.step()
     plc.plc.follow_clock()
-    assert (plc["A"]["permit"], plc["A"]["applied_mv"]) == (False, 20)
+    assert (plc["A"]["health"], plc["A"]["permit"], plc["A"]["applied_mv"]) == (True, False, 20)
 
     plc.writes.clear()
-    await daemon.start()
-    status = await hand_back(daemon)
+    proxy.spoil(None)
+    status = await hand_back(await site.daemon())
     assert set(plc.written("mv", "A")) == {20}
     assert status["mv"] == 20
     assert status["setpoint"] == pytest.approx(status["pv"])
@@ -326,6 +329,7 @@ async def test_11_a_relay_test_gives_the_mv_back(site, ending):
     assert status["autotune"]["reason"]
 
 
+@pytest.mark.slow
 async def test_11_the_mv_is_given_back_after_a_crash_even_with_a_bad_pv(site):
     plc = await site.emulate()
     daemon = await site.process()

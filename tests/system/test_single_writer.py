@@ -72,6 +72,7 @@ async def test_a_jump_or_a_meddler_does_not_unseat_the_daemon_in_control(site):
     await until(lambda: mode(daemon) == "auto")
 
 
+@pytest.mark.slow
 async def test_a_daemon_that_was_frozen_does_not_fight_its_successor(site):
     plc = await site.emulate(heartbeat=True, tags=["health"])
     frozen = await site.process()

@@ -6,10 +6,11 @@ import math
 import sqlite3
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 
-from deadtime.daemon.records import AuditEntry, HistoryEntry, StoredLoop, Trace, Wiring
+from deadtime.daemon.records import AuditEntry, Changes, HistoryEntry, StoredLoop, Wiring
 from deadtime.tuning.record import Record
 
 FILE_NAME = "deadtime.db"
@@ -18,6 +19,7 @@ AUDIT_KEPT = 100_000
 TRACES_KEPT = 200
 TRACE_ROWS = 10_000
 _REMOVED_LOOPS_KEPT = 90 * 86400
+_LISTED = "(SELECT value FROM json_each(?))"
 _MAGIC = b"SQLite format 3\0"
 
 _SCHEMA = f"""
@@ -58,16 +60,31 @@ def read(path: Path) -> dict[str, StoredLoop]:
         return {}
     if len(header) < 100 or not header.startswith(_MAGIC):
         raise UnusableFile(path, "is damaged (it is no SQLite file)")
-    # Even a read-only connection makes a log and its index, unless the file is called immutable.
-    has_log = path.with_name(path.name + "-wal").exists()
-    uri = f"{path.absolute().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
     try:
-        with contextlib.closing(sqlite3.connect(uri, uri=True, timeout=1.0)) as connection:
+        with _reading(path) as connection:
             return _checked_loops(connection, path)
     except sqlite3.Error as error:
         if is_damage(error):
             raise UnusableFile(path, f"is damaged ({error})") from None
         raise
+
+
+def read_audit(path: Path, loop: str | None, limit: int) -> list[AuditEntry]:
+    """Newest first."""
+    where, values = ("", []) if loop is None else ("WHERE loop = ?", [loop])
+    with _reading(path) as connection:
+        rows = connection.execute(
+            f"SELECT time, who, loop, action, old, new FROM audit {where} ORDER BY id DESC LIMIT ?",
+            [*values, limit],
+        )
+        return [AuditEntry._make([*row[:4], *map(json.loads, row[4:])]) for row in rows]
+
+
+def _reading(path: Path) -> contextlib.closing[sqlite3.Connection]:
+    # Even a read-only connection makes a log and its index, unless the file is called immutable.
+    has_log = path.with_name(path.name + "-wal").exists()
+    uri = f"{path.absolute().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
+    return contextlib.closing(sqlite3.connect(uri, uri=True, timeout=1.0))
 
 
 def is_damage(error: BaseException) -> bool:
@@ -123,63 +140,36 @@ class Database:
             connection.close()
             raise
 
-    def write(
-        self,
-        loops: Collection[StoredLoop],
-        audit: Collection[AuditEntry],
-        traces: Collection[Trace],
-        configured: Collection[str] | None,
-    ) -> None:
-        """All or nothing, and on the disk when it returns."""
+    def write(self, changes: Changes, retuned: Collection[StoredLoop]) -> None:
+        """All or nothing, and on the disk when it returns. Only `retuned` have a new history."""
         with self._connection as connection:
-            for loop in loops:
-                self._put_loop(loop)
-            connection.executemany(
-                "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?)",
-                [(*entry[:4], json.dumps(entry.old), json.dumps(entry.new)) for entry in audit],
-            )
-            connection.executemany(
-                "INSERT INTO traces VALUES (NULL, ?, ?, ?)",
-                [(trace.time, trace.loop, _csv(trace.record)) for trace in traces],
-            )
+            self._put("loops", ((s.name, *s.wiring, *s[2:-1], None) for s in changes.loops))
+            names = json.dumps([loop.name for loop in retuned])
+            connection.execute(f"DELETE FROM tunings WHERE loop IN {_LISTED}", [names])
+            self._put("tunings", ((s.name, *entry) for s in retuned for entry in s.history))
+            self._put("audit", ((None, *e[:4], *map(json.dumps, e[4:])) for e in changes.audit))
+            self._put("traces", ((None, t.time, t.loop, _csv(t.record)) for t in changes.traces))
             for table, kept in (("audit", AUDIT_KEPT), ("traces", TRACES_KEPT)):
                 newest = f"(SELECT max(id) FROM {table})"
                 connection.execute(f"DELETE FROM {table} WHERE id <= {newest} - ?", [kept])
-            if configured is not None:
-                self._age_removed_loops(configured)
-
-    def audit(self, loop: str | None, limit: int) -> list[AuditEntry]:
-        where, values = ("", []) if loop is None else ("WHERE loop = ?", [loop])
-        rows = self._connection.execute(
-            f"SELECT time, who, loop, action, old, new FROM audit {where} ORDER BY id DESC LIMIT ?",
-            [*values, limit],
-        )
-        return [AuditEntry._make([*row[:4], *map(json.loads, row[4:])]) for row in rows]
+            if changes.configured is not None:
+                self._age_removed_loops(changes.configured)
 
     def close(self) -> None:
         self._connection.close()
 
-    def _put_loop(self, loop: StoredLoop) -> None:
-        execute = self._connection.execute
-        execute(
-            "REPLACE INTO loops VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)",
-            (loop.name, *loop.wiring, *loop[2:-1]),
-        )
-        kept = execute("SELECT id, time FROM tunings WHERE loop = ? ORDER BY id", [loop.name])
-        if kept.fetchall() != [entry[:2] for entry in loop.history]:
-            execute("DELETE FROM tunings WHERE loop = ?", [loop.name])
-            self._connection.executemany(
-                "INSERT INTO tunings VALUES (?, ?, ?, ?, ?, ?)",
-                [(loop.name, *entry) for entry in loop.history],
-            )
+    def _put(self, table: str, rows: Iterator[tuple[object, ...]]) -> None:
+        """Many rows a statement: after each, this thread queues behind the scans for the GIL."""
+        while some := list(islice(rows, 100)):
+            marks = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
+            self._connection.execute(f"REPLACE INTO {table} VALUES {marks}", [*chain(*some)])
 
     def _age_removed_loops(self, configured: Iterable[str]) -> None:
         """A loop that is commented out for a while finds its tuning again."""
         execute, now = self._connection.execute, time.time()
-        present = {name for (name,) in execute("SELECT name FROM loops WHERE removed IS NULL")}
-        self._connection.executemany(
-            "UPDATE loops SET removed = ? WHERE name = ?",
-            [(now, name) for name in present.difference(configured)],
+        execute(
+            f"UPDATE loops SET removed = ? WHERE removed IS NULL AND name NOT IN {_LISTED}",
+            [now, json.dumps(list(configured))],
         )
         execute("DELETE FROM loops WHERE removed < ?", [now - _REMOVED_LOOPS_KEPT])
         execute("DELETE FROM tunings WHERE loop NOT IN (SELECT name FROM loops)")

@@ -24,7 +24,9 @@ async def attend(
     starting = asyncio.create_task(daemon.start())
     helpers = [stopping, starting]
     try:
-        await asyncio.wait(helpers, return_when=asyncio.FIRST_COMPLETED)
+        while not (await asyncio.wait(helpers, timeout=10, return_when=asyncio.FIRST_COMPLETED))[0]:
+            # A first start with hundreds of different models takes minutes to design them.
+            systemd.notify("EXTEND_TIMEOUT_USEC=30000000")
         if starting.done():
             starting.result()
             _settle_heap()

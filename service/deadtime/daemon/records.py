@@ -1,5 +1,6 @@
 """What is stored. Designs stay JSON text until they are used, so equal ones are parsed once."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from deadtime.tuning.record import Record
@@ -48,3 +49,13 @@ class Trace(NamedTuple):
     time: float
     loop: str
     record: Record
+
+
+class Changes(NamedTuple):
+    """What one transaction writes."""
+
+    loops: Collection[StoredLoop]
+    audit: Collection[AuditEntry]
+    traces: Collection[Trace]
+    # The names of all loops in the config, if they have changed.
+    configured: Collection[str] | None

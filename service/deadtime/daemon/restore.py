@@ -92,6 +92,8 @@ async def choose_tunings(
     problems = []
     while options:
         wanted = list({o[0] for o in options.values() if isinstance(o[0], Design)} - made.keys())
+        if wanted:
+            log.info("designing controllers", count=len(wanted))
         for wish in wanted:
             try:
                 tuning = await workers.run(partial(_make, wish))

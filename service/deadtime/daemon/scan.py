@@ -150,6 +150,7 @@ class Scan:
     async def _step(self, values: list[float], started: float) -> list[float]:
         for loop, place in self.layout.setpoints:
             if change := loop.hmi.take_setpoint(loop.core, values[place], started):
+                loop.save()
                 loop.audit(self._plc, "setpoint", *change)
         now = time.time()
         outputs: list[float] = []

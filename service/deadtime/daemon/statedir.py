@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from deadtime.daemon import database, recent
 from deadtime.daemon.database import Database, UnusableFile
 from deadtime.daemon.recent import RecentFile, Slot
-from deadtime.daemon.records import AuditEntry, StoredLoop, Trace
+from deadtime.daemon.records import AuditEntry, Changes, HistoryEntry, StoredLoop
 from deadtime.loop.saved import SavedLoop
 from deadtime.tuning.result import Tuning
 
@@ -37,6 +37,8 @@ class StateDir:
         self._database: Database | None = None
         self._recent: RecentFile | None = None
         self._inode: int | None = None
+        # What the file is known to hold.
+        self._histories: dict[str, tuple[HistoryEntry, ...]] = {}
         self._refusal: tuple[object, UnusableFile] | None = None
 
     def load(self) -> Contents:
@@ -54,6 +56,7 @@ class StateDir:
                 self._refusal = (self._signature(), problem)
             raise
         self._inode = self._present_inode()
+        self._histories = {name: loop.history for name, loop in contents.loops.items()}
         return contents
 
     def lock(self) -> bool:
@@ -90,20 +93,15 @@ class StateDir:
             return recent.read(self.path / recent.FILE_NAME, names)
         return {}
 
-    def write(
-        self,
-        loops: Collection[StoredLoop],
-        audit: Collection[AuditEntry],
-        traces: Collection[Trace],
-        configured: Collection[str] | None,
-    ) -> None:
+    def write(self, changes: Changes) -> None:
+        retuned = [loop for loop in changes.loops if self._histories.get(loop.name) != loop.history]
         try:
             if self._database is None:
                 try:
                     self._database = Database(self._file)
                 finally:
                     self._inode = self._present_inode()
-            self._database.write(loops, audit, traces, configured)
+            self._database.write(changes, retuned)
         except sqlite3.Error as error:
             if database.is_damage(error):
                 self.disconnect()
@@ -114,9 +112,13 @@ class StateDir:
             if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL):
                 self.disconnect()
             raise
+        self._histories.update((loop.name, loop.history) for loop in retuned)
+        if changes.configured is not None:
+            for name in self._histories.keys() - changes.configured:
+                del self._histories[name]
 
     def audit(self, loop: str | None, limit: int) -> list[AuditEntry]:
-        return self._database.audit(loop, limit) if self._database else []
+        return database.read_audit(self._file, loop, limit)
 
     def disconnect(self) -> None:
         connected, self._database = self._database, None

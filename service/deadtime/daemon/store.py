@@ -21,7 +21,7 @@ from deadtime.daemon import recent
 from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
 from deadtime.daemon.database import UnusableFile
 from deadtime.daemon.recent import Slot
-from deadtime.daemon.records import AuditEntry, StoredLoop, Trace
+from deadtime.daemon.records import AuditEntry, Changes, StoredLoop, Trace
 from deadtime.daemon.statedir import TROUBLE, Contents, StateDir
 
 log = structlog.get_logger()
@@ -124,7 +124,7 @@ class Store:
         await self.durable()
         waiting = [*reversed(self._audit), *reversed(self._audit_writing)]
         stored: list[AuditEntry] = []
-        if not self._stalled:
+        if self._loaded and not self._stalled:
             with contextlib.suppress(*TROUBLE, ValueError):
                 async with asyncio.timeout(STALL_SECONDS):
                     stored = await self._in_thread(partial(self._directory.audit, loop, limit))
@@ -204,8 +204,8 @@ class Store:
         self._traces.clear()
         self._writing, self._queued, self._audit_writing = self._queued, None, audit
         try:
-            batch = (list(loops.values()), audit, traces, configured)
-            await self._watched(partial(self._directory.write, *batch))
+            changes = Changes(list(loops.values()), audit, traces, configured)
+            await self._watched(partial(self._directory.write, changes))
         except Exception:
             self._loops = loops | self._loops
             self._configured = self._configured or configured

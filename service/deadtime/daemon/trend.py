@@ -13,7 +13,8 @@ SERIES = ("pv", "setpoint", "mv", "prediction", "disturbance")
 POINTS = 300
 # Each ring keeps every eighth point of the one before.
 _STRIDES = (1, 8, 64)
-_SHORTEST_INTERVAL = 0.2
+# A point costs as much as a quarter of a scan, so a large group takes fewer.
+_SHORTEST_INTERVAL, _LARGE_GROUP, _LARGE_GROUP_INTERVAL = 0.2, 100, 1.0
 
 
 class _Trended(Protocol):
@@ -24,7 +25,8 @@ class Trends:
     """18 kB a loop, all of it taken at the start."""
 
     def __init__(self, loops: int, scan: float) -> None:
-        self._every = math.ceil(_SHORTEST_INTERVAL / scan - 1e-9)
+        interval = _LARGE_GROUP_INTERVAL if loops > _LARGE_GROUP else _SHORTEST_INTERVAL
+        self._every = max(1, math.ceil(interval / scan - 1e-9))
         self._wait = 0
         self._count = 0
         self._times = np.full((len(_STRIDES), POINTS), np.nan)
