@@ -130,7 +130,7 @@ class Daemon(ExitStack):
         return [lateness for at, lateness in samples if window.start < at < window.end]
 
     def restart(self, *, crash):
-        """Seconds from the new process's start to control, and whether it started a worker by then."""
+        """Seconds from the new process's start to control, and whether it used a worker."""
         if crash:
             self._process.kill()
             self._process.wait()

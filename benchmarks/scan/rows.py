@@ -198,7 +198,8 @@ def overload(site, options):
     yield Line(
         f"Overload: 1,000 loops at {scan * 1e3:.1f} ms, twice what the core can do",
         f"{window.missed_share:.0%} missed, {'alarm raised' if alarmed else 'no alarm'}; "
-        f"{controlling:,} loops still control; commands take at most {max(waits) * 1e3:.0f} ms; exit 0 after {stop_seconds:.1f} s",
+        f"{controlling:,} loops still control; commands take at most {max(waits) * 1e3:.0f} ms; "
+        f"exit 0 after {stop_seconds:.1f} s",
         "skips, says so, answers and stops",
         window.missed > 0 and alarmed,
     )
