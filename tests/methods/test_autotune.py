@@ -21,7 +21,7 @@ def autotuned(controller, plant):
 
 
 def step_response(plant):
-    return np.array([plant.step(1.0) for _ in range(600)])
+    return np.array([plant.step(1.0) for _ in range(400)])
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def step_response(plant):
         ([3, 11.5, 14, 6.5, 1], 20, None, lags(1, [2.77, 2.77], 21.01)),
     ],
 )
-def test_kayas_plants_get_no_more_squared_error_than_his_models_have(den, delay, td, printed):
+def test_kayas_plants_get_no_more_error_than_his_models_have(den, delay, td, printed):
     controller = {"structure": "smith", "alpha": 0.5, "td": td}
     loop = autotuned(controller, Plant([1], den, delay, SCAN, pv=50, mv=50))
     loop.accept_autotune()
@@ -45,7 +45,8 @@ def test_kayas_plants_get_no_more_squared_error_than_his_models_have(den, delay,
     if his.max() < 1e-6:
         assert ours.max() < 0.01
     else:
-        assert np.linalg.norm(ours) <= np.linalg.norm(his)
+        for norm in (1, 2, np.inf):
+            assert np.linalg.norm(ours, norm) <= np.linalg.norm(his, norm), norm
     lag = sum(model["time_constants"]) * model.get("damping", 1)
     assert gains["kp"] == pytest.approx(lag / (model["gain"] * 0.5 * model["dead_time"]))
 

@@ -104,9 +104,10 @@ def _conclude(
         ranked = rank(
             samples, [refine(samples, c.form, c.form.stretched(c.shape, factor)) for c in leaders]
         )
-    trust = judge(samples, ranked)
     best = ranked[0][1]
-    check_cause(record, best.plant)
+    if best.misfit < 0.5 * samples.y.size:
+        check_cause(record, best.plant)
+    trust = judge(samples, ranked)
     plant = best.plant
     model = reduce(plant, kaya_lags)
     liveliest = best.form.transfer(best.shape, best.gains, lean=1.0)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from deadtime.control.model import Floats, Model, Transfer
+from deadtime.tuning.fit_forms import Form, lag_shape, respond
 
 # By how much complex poles, or a zero, must lower the relative error to be worth having.
 _WORTH = 0.015
@@ -52,8 +53,10 @@ def reduce(plant: Transfer, kaya_lags: int | None) -> Model:
         omega = np.geomspace(min(0.03 * top, 0.1 / lags[0]), 20 * top, 120)
         weight = omega**-0.5
     else:
-        omega = np.geomspace(0.03 * top, 2 * top, 60)
-        weight = 1 / np.abs(plant.at(omega) * (1 + (omega / top) ** 4))
+        # An inverse response keeps its gain beyond the crossover, so errors there matter too.
+        edge = top * (1.5 if lead < 0 else 1.0)
+        omega = np.geomspace(0.03 * top, 2 * edge, 60)
+        weight = 1 / np.abs(plant.at(omega) * (1 + (omega / edge) ** 4))
     target = plant.at(omega)
     weight /= np.linalg.norm(weight * target)
 
@@ -75,13 +78,50 @@ def reduce(plant: Transfer, kaya_lags: int | None) -> Model:
         found = least_squares(
             errors, values, bounds=(low, high), x_scale=np.abs(values) + 0.1, max_nfev=40
         )
-        price = (_WORTH_TO_KAYA if kaya else _WORTH) * (kind.damped + kind.zero)
+        price = (_WORTH_TO_KAYA if kaya else _WORTH) * (
+            kind.damped + kind.zero * (0.2 if lead < 0 else 1)
+        )
         return math.sqrt(2 * found.cost) + price, _model(plant, kind, found.x.tolist(), top)
 
     kinds = [
         _Class(most, damped, zero) for damped in {False, most == 2} for zero in {False, bool(lead)}
     ]
-    return min((closest(kind) for kind in kinds), key=lambda pair: pair[0])[1]
+    model = min((closest(kind) for kind in kinds), key=lambda pair: pair[0])[1]
+    plain = not (model.damping or model.lead)
+    # Under a long dead time the lags hardly show below the crossover; the step shows them best.
+    by_step = kaya or (not integrating and plant.delay > 2 * sum(lags))
+    return _match_step(plant, model) if by_step and plain and poles.size > most else model
+
+
+def _match_step(plant: Transfer, model: Model) -> Model:
+    """Trim a model of real lags on the step response itself.
+
+    Least squares leaves one lag with a long tail of error, and two with a sharp peak of it. So
+    the first is trimmed with a lower power of the error, and the second with a higher.
+    """
+    count = len(model.time_constants)
+    power, step = (1.5 if count == 1 else 6.0), np.ones(600)
+    lead = plant.num[0] / plant.num[1] if len(plant.num) > 1 else 0.0
+    # Time is counted in steps of the window, which opens just before the response begins.
+    rate = step.size / (10 * sum(model.time_constants) + abs(model.dead_time - plant.delay))
+    start = max(min(plant.delay, model.dead_time) * rate - 30, 0.0)
+    output, slope = respond(
+        (np.roots(plant.den) / rate).tolist(), False, plant.delay * rate - start, step
+    )
+    target, form = output + lead * rate * slope, Form(False, count)
+
+    def gap(values: Floats) -> Floats:
+        poles = form.poles(np.array([0.0, *lag_shape(values[1:].tolist())]))
+        return np.abs(respond(poles, False, values[0] - start, step)[0] - target)
+
+    first = rate * np.array([model.dead_time, *model.time_constants]) + 1e-3
+    scale = gap(first).max() + 1e-9
+
+    def errors(values: Floats) -> Floats:
+        return np.asarray((gap(values) / scale) ** (power / 2))
+
+    found = least_squares(errors, first, bounds=([start] + [1e-4] * count, np.inf), max_nfev=60)
+    return _model(plant, _Class(count), found.x.tolist(), rate)
 
 
 def _model(plant: Transfer, kind: _Class, values: list[float], rate: float) -> Model:

@@ -39,9 +39,17 @@ class Candidate:
             # A lead can nearly cancel a slow pole, and so give any gain, or the wrong class.
             size += 4.5 if form.integrating else 1.5
             must_explain = 0.04
+        if self.gainless:
+            size += 5.0
         if any(-3 * pole.real * self.residual.size < 1 for pole in form.poles(self.shape)):
             size += 1.5  # a lag far longer than the record is more likely an integrator
         return size + (self.misfit + must_explain**2 * self.residual.size) / price
+
+    @property
+    def gainless(self) -> bool:
+        """Whether its zero is so slow that the record shows nothing of the gain, or its sign."""
+        slowest = 0.5 * self.residual.size * abs(self.gains[0])
+        return self.form.zero and bool(abs(self.gains[1]) > slowest)
 
     @property
     def plant(self) -> Transfer:
@@ -62,8 +70,12 @@ def refine(samples: Samples, form: Form, start: Iterable[float]) -> Candidate:
     origin = np.clip(np.array(list(start)), low + 1e-3, high - 1e-3)
     # The search runs on steps from the start, in units in which a step of one is a bold one.
     unit[0] += 0.1 * origin[0]
+
+    def residual(step: Floats) -> Floats:
+        return solve(samples, form, origin + unit * step).residual
+
     found = least_squares(
-        lambda step: solve(samples, form, origin + unit * step).residual,
+        residual,
         np.zeros(origin.size),
         bounds=((low - origin) / unit, (high - origin) / unit),
         ftol=5e-4,

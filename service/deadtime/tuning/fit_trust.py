@@ -70,14 +70,19 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
             "test while the load is steady, move the MV further, and check the valve for sticking",
         )
 
-    rivals = [c.plant for behind, c in ranked[1:] if behind < _RIVAL]
+    # A zero that the data does not call for only makes wild guesses beyond the band tested.
+    rivals = [
+        c.plant
+        for behind, c in ranked[1:]
+        if behind < (_RIVAL if c.form.zero <= form.zero else _RIVAL / 3) and not c.gainless
+    ]
     trust = Trust(misfit, _spread(samples, best), rivals)
     plant = best.plant
     error = trust.error(plant, _seen_band(samples, plant))
     # A few moves cannot both reveal so many upsets and check the model.
     upsets = form.drift + form.settling + bool(form.quirk) + (form.quirk is Quirk.WAVE)
     overfitted = samples.moves < 5 and upsets + form.zero / 2 > (2 if not form.quirk else 1.5)
-    if overfitted or not error < _WORST_ERROR:
+    if overfitted or best.gainless or not error < _WORST_ERROR:
         raise TuningError(
             "uncertain",
             "models that differ widely fit the data equally well",

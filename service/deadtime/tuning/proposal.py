@@ -59,7 +59,7 @@ def propose(record: Record, settings: ControllerSettings, present: Tuning | None
     found = fit(record, kaya_lags)
     scan = record.loop_scan or record.scan
     tuning = _design(found, settings, scan)
-    times = np.arange(record.pv.size) * record.scan
+    times = np.arange(record.pv.size, dtype=np.float64) * record.scan
     return Proposal(
         tuning=tuning,
         origin=found.origin,
@@ -103,7 +103,7 @@ def _preview(model: Model, proposed: Tuning, present: Tuning | None) -> dict[str
         )
 
     return {
-        **_thinned(time=np.arange(scans) * proposed.scan),
+        **_thinned(time=np.arange(scans, dtype=np.float64) * proposed.scan),
         "proposed": steps(proposed),
         "present": steps(present) if present else None,
     }

@@ -20,6 +20,7 @@ Scans = Generator[None, None, T]
 
 _QUIET_SCANS = 30
 _MAX_ROUNDS = 8
+# The share of the PV's motion by which its answers to the moves may differ in a short test.
 _ALIKE = 0.02
 
 # Shares of the room that the PV has: a long move ends when the PV has used the first, or is
@@ -123,12 +124,12 @@ class RelayTest:
             return
         noise, swing = self._noise(baseline), 2 * abs(answer.size)
         clear = swing > 22 * noise and self._evidence(swing) > 1.5 * _ENOUGH_EVIDENCE
-        alike = crossings == 2 and not (baseline.slope or baseline.wander)
-        alike = alike and self._inconsistency(answer.onset, hold, levelled) < _ALIKE
-        if not (clear and alike):
+        steady = crossings == 2 and not (baseline.slope or baseline.wander)
+        unlike = self._inconsistency(answer.onset, hold, levelled) if steady else math.inf
+        if not clear or unlike > _ALIKE:
             self._phase = "cycling to average out noise and upsets"
             hold = min(hold, max(hold / 2, 3 * half))
-            yield from self._persist(baseline, answer, hold, 1 if alike else 2)
+            yield from self._persist(baseline, answer, hold, 1 if unlike < 2 * _ALIKE else 2)
 
     def _listen(self) -> Scans[Baseline]:
         yield from self._wait(_QUIET_SCANS - self._trace.scans)
@@ -208,7 +209,7 @@ class RelayTest:
             yield
             pv, held = trace.latest(window), self._held
             gap = band - toward * (pv - self._centre)
-            if gap < 0 and (held > onset or self._used(toward) > _SWING):
+            if gap < 0 and (held > onset or toward * (pv - began) > 4 * band):
                 return True
             if held > 1.5 * hold + 2 * self._ramp:
                 gained = toward * (trace.latest(held / 4) - trace.mean(*self._third_quarter))
@@ -268,7 +269,8 @@ class RelayTest:
             pv = trace.latest(window)
             rate = (pv - trace.mean(trace.scans - 2 * window, trace.scans - window)) / window
             ahead = pv + rate * min(self._horizon(answer), 4 * window) - self._start_pv
-            if self._held > answer.onset and toward * ahead > 0.5 * self._room(toward):
+            answered = self._held > answer.onset or self._used(toward) > _SWING
+            if answered and toward * ahead > 0.45 * self._room(toward):
                 return
 
     def _switch(self, baseline: Baseline) -> bool:

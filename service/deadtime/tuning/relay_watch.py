@@ -26,7 +26,7 @@ class Baseline:
     """The part of the scatter that is too slow to be averaged away."""
 
     creep: float = 0.0
-    """How far a plant that has all but settled may still go."""
+    """How far a plant that is still settling may leave the line."""
 
     def at(self, time: float) -> float:
         return self.level + self.slope * (time - self.time)
@@ -57,12 +57,13 @@ def find_baseline(trace: Trace, room: float, patience: float) -> Baseline | None
         wander = _wander(trace, now - span, noise)
         error = math.hypot(_MEDIAN_LOSS * noise * math.sqrt(3 / span), wander, 1e-9 * room)
         centre, change = now - span / 2, abs(early + late)
-        line = Baseline(centre, mean, (early + late) * 1.5 / span, span, noise, wander)
+        bend = max(abs(late - early) - 3 * error, 0.0)
+        line = Baseline(centre, mean, (early + late) * 1.5 / span, span, noise, wander, bend)
         if max(change, abs(late)) < max(4.5 * error, 0.08 * moved):
             if wander and now < 200 and not overdue:
                 return None
             return Baseline(centre, mean, 0.0, span, noise, wander, change / 2)
-        if abs(late - early) < 7 * error:
+        if bend < 4 * error:
             sure = 6 * error < 0.05 * change
             return line if sure or overdue or moved > 0.08 * room else None
     return line if overdue or moved > 0.4 * room else None
