@@ -110,3 +110,39 @@ def test_a_bad_flow_holds_and_a_bad_disturbance_only_alarms():
     rig.run(1, flow=math.nan, disturbance=1.0)
     assert (rig.core.mode, rig.alarms) == ("hold", {"bad_flow"})
     assert rig.run(1, flow=2.0, disturbance=1.0).core.mode == "auto"
+
+
+def test_a_retune_does_not_pull_the_mv_back_to_a_lagging_valve():
+    plant = plant_like(LAG)
+    loop = Loop.from_dict(TABLE, mv=40.0)
+    loop.set_mode("auto")
+    loop.set_setpoint(70)
+    valve = 40.0
+    for _ in range(5):
+        mv = loop.scan(plant.pv, applied_mv=valve)
+        plant.step(valve := valve + 0.2 * (mv - valve))
+    loop.set_controller({"max_sensitivity": 1.4})
+    assert loop.scan(plant.pv, applied_mv=valve) == pytest.approx(mv)
+
+
+def test_the_mv_is_given_back_however_wide_its_range():
+    loop = Loop.from_dict(TABLE | {"mv_range": [-1e9, 1e9]}, mv=40.0)
+    loop.start_autotune()
+    while loop.scan(50.0) == 40.0:
+        pass
+    loop.abort_autotune()
+    assert loop.scan(50.0) == 40.0
+
+
+def test_a_test_from_auto_rests_at_the_mean_of_a_noisy_mv():
+    rig = Rig(plant_like(TANK, noise=0.05), model=TANK).auto(50).run(300)
+    while not 1 < abs(rig.tag - 40) < 2:
+        rig.run(1)
+    start = rig.tag
+    rig.writes.clear()
+    rig.core.start_autotune()
+    while rig.core.mode == "autotune":
+        rig.run(1)
+    assert rig.writes[0] == pytest.approx(40, abs=0.3)
+    assert max(abs(mv - start) for mv in rig.writes) <= 5 + 1e-9
+    assert rig.writes[-1] == start

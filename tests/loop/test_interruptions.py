@@ -2,6 +2,7 @@ import math
 
 import pytest
 
+from deadtime.loop.alarms import Alarm
 from tests.loop.rig import LAG, TANK, Rig
 
 INTERRUPTIONS = {
@@ -137,3 +138,43 @@ def test_the_give_back_is_written_afresh_until_the_plc_has_it():
     rig.core.abort_autotune()
     assert rig.core.step(rig.plant.pv, rig.tag) == 40.0
     assert rig.run(1).tag == 40.0
+
+
+def test_a_give_back_lapses_once_a_rival_has_had_the_loop():
+    rig = Rig().into_test()
+    rig.core.offline(Alarm.RIVAL)
+    rig.tag = 70.0
+    assert (rig.run(3).tag, rig.core.saved().give_back) == (70.0, None)
+
+
+def test_one_bad_reading_in_mid_transient_does_not_bump():
+    rig = Rig(model=TANK).auto(55).run(6)
+    held = rig.tag
+    assert rig.run(1, pv=math.nan).run(1).tag == pytest.approx(held)
+
+
+def test_the_disturbance_is_known_from_the_first_scan_after_a_crash():
+    rig = Rig().auto(50)
+    rig.plant.add_load("step", 4.0)
+    rig.run(900).crash(3)
+    assert rig.run(1).core.disturbance == pytest.approx(4.0, abs=0.01)
+
+
+def overload(rig, gap, rounds):
+    for _ in range(rounds):
+        rig.run(1).drift(gap)
+        rig.core.skip(gap)
+    return rig
+
+
+def test_control_goes_on_at_every_fourth_scan():
+    rig = overload(Rig(model=LAG | {"dead_time": 30.0}).auto(55), 3, 200)
+    assert (rig.plant.pv, rig.alarms) == (pytest.approx(55, abs=0.01), set())
+
+
+@pytest.mark.parametrize("gap", [10, 100, 1000])
+def test_a_loop_says_so_while_missed_scans_keep_its_mv_still(gap):
+    rig = Rig(resume_within=5000).auto(55)
+    assert overload(rig, gap, 3).alarms == set()
+    assert overload(rig, gap, 10).alarms == {"behind"}
+    assert (rig.run(300).plant.pv, rig.alarms) == (pytest.approx(55, abs=0.01), set())

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 from tests.loop.rig import LAG, TANK, Rig, plant_like
@@ -77,7 +79,7 @@ def test_a_poor_prediction_raises_retune(change, noise):
 
 @pytest.mark.parametrize("model", [LAG, TANK, LAG | {"time_constants": [0.5]}])
 @pytest.mark.parametrize("delay", [0.8, 1.2])
-@pytest.mark.parametrize("sensor", [{}, {"noise": 0.5}, {"quantum": 1.0}])
+@pytest.mark.parametrize("sensor", [{}, {"noise": 0.5}, {"quantum": 1.0}, {"quantum": 3.0}])
 def test_a_plant_within_tolerance_raises_nothing(model, delay, sensor):
     true = model | {"gain": 1.1 * model["gain"], "dead_time": delay * model["dead_time"]}
     rig = step_the_setpoint(Rig(plant_like(true, **sensor), model=model).auto().run(50))
@@ -86,3 +88,60 @@ def test_a_plant_within_tolerance_raises_nothing(model, delay, sensor):
         rig.plant.add_load("step", size)
         rig.run(300)
     assert rig.alarms == set()
+
+
+def test_a_dead_valve_is_found_under_a_wandering_pv():
+    rig = Rig().auto().run(100)
+    rig.core.set_setpoint(60)
+    for scan in range(600):
+        rig.run(1, pv=50 + 0.6 * math.sin(scan / 15))
+    assert "no_response" in rig.alarms
+
+
+def test_a_ramp_that_just_uses_up_the_mv_is_no_fault():
+    rig = Rig(plant_like(LAG, noise=0.5), mv_range=[20, 60]).auto(50)
+    for _ in range(21):
+        rig.plant.add_load("step", -1.0)
+        rig.run(60)
+    assert (rig.run(600).tag, rig.alarms) == (60.0, set())
+
+
+def test_a_retune_under_a_ramp_is_no_fault():
+    rig = Rig().auto(50)
+    rig.plant.add_load("ramp", -0.03)
+    rig.run(400).core.install(rig.core.tuning)
+    assert rig.run(1000).alarms == set()
+
+
+def test_an_oscillation_is_found_though_it_throws_the_pv_out_of_range():
+    rig = Rig(plant_like(LAG | {"gain": 12.0}), mv_range=[30, 50], controller={"fall_back": True})
+    rig.auto(55).run(600)
+    assert max(rig.pvs) > 110
+    assert {"retune", "fallback"} <= rig.alarms
+
+
+def test_an_oscillation_that_turns_at_every_scan_is_found():
+    model = LAG | {"dead_time": 0.0}
+    rig = Rig(plant_like(model | {"gain": 20.0}), model=model, mv_range=[20, 60]).auto(52)
+    assert rig.run(300).alarms == {"retune"}
+
+
+def test_an_oscillation_is_found_under_a_creeping_setpoint():
+    rig = Rig(plant_like(LAG | {"gain": 6.5}), mv_range=[35, 45]).auto()
+    for scan in range(600):
+        rig.core.take_plc_setpoint(50 + 0.008 * scan)
+        rig.run(1)
+    assert rig.core.health.oscillation > 2
+
+
+def test_a_model_with_the_wrong_sign_raises_retune():
+    rig = Rig(plant_like(LAG | {"gain": -2.0}), mv_range=[25, 55]).auto().run(50)
+    rig.core.set_setpoint(53)
+    assert rig.run(600).alarms == {"retune"}
+
+
+@pytest.mark.parametrize("structure", ["pid", "smith-pd"])
+def test_a_prediction_from_a_reduced_model_is_not_judged(structure):
+    model = TANK | {"time_constants": [20.0], "dead_time": 5.0}
+    rig = Rig(plant_like(model), model=model, controller={"structure": structure}).auto().run(50)
+    assert step_the_setpoint(rig).alarms == set()

@@ -19,6 +19,7 @@ class Alarm(StrEnum):
     BAD_TAG = "bad_tag"
     PLC_CONTROL = "plc_control"
     WRITE_REFUSED = "write_refused"
+    BEHIND = "behind"
     INTERRUPTED = "interrupted"
     MV_CHANGED = "mv_changed"
     NO_RESPONSE = "no_response"
@@ -42,6 +43,8 @@ _TEXTS: dict[str, str] = {
     Alarm.BAD_DISTURBANCE: "the measured disturbance is bad, so feed-forward stands still; "
     "check the instrument",
     Alarm.PLC_CONTROL: "the PLC has control; hand it back at the PLC",
+    Alarm.BEHIND: "so many scans are missed or bad that the MV stands still; "
+    "check the instrument and the link, or use a longer scan",
     Alarm.INTERRUPTED: f"control was interrupted for longer than resume_within; {_BACK_TO_AUTO}",
     Alarm.MV_CHANGED: f"the PLC's MV changed while control was interrupted; {_BACK_TO_AUTO}",
     Alarm.NO_RESPONSE: "the PV ignored a large MV move; the loop went to manual. "

@@ -44,21 +44,23 @@ class Autotune:
         self.job: FitJob | None = None
         self.proposal: Proposal | None = None
 
-    def start(self, mv: float, limits: AutotuneSettings) -> None:
+    def start(self, mv: float, noise: float, limits: AutotuneSettings) -> None:
+        """The relay swings about `mv` less its `noise`, and still within the amplitude of `mv`."""
         settings = self._settings
         if limits.amplitude is None or limits.max_deviation is None:
             raise CommandError(
                 "a relay test needs its limits; give amplitude and max_deviation in the "
                 "loop's autotune table or in the command"
             )
+        noise = min(max(noise, -limits.amplitude / 2), limits.amplitude / 2)
         try:
             test = RelayTest(
                 scan=settings.scan,
-                mv=mv,
+                mv=mv - noise,
                 mv_range=settings.mv_range,
                 mv_rate=settings.mv_rate,
                 pv_range=settings.pv_range,
-                amplitude=limits.amplitude,
+                amplitude=limits.amplitude - abs(noise),
                 max_deviation=limits.max_deviation,
                 timeout=limits.timeout or DEFAULT_TIMEOUT_SCANS * settings.scan,
             )

@@ -110,6 +110,8 @@ class LoopCore(Scanner):
     def assume(self, mv: float) -> None:
         """Begin in manual at this MV, with no PLC to read it from."""
         self._output.adopt(mv)
+        # Nothing rounds the MV, and a share of a very wide mv_range would swallow real moves.
+        self._output.tolerance = 0.0
         self._fire(Trigger.RESUME)
         # So that the first scan takes the long way, which finds the origin and the set point.
         self._away = 1
@@ -172,7 +174,7 @@ class LoopCore(Scanner):
         mv = next(mv for mv in (self._give_back, self._wanted, self.mv) if mv is not None)
         self._check_in_range(mv)
         mv = min(max(mv, self._output.low), self._output.high)
-        self.autotune.start(mv, limits)
+        self.autotune.start(mv, self._mv_noise(mv), limits)
         self._give_back, self._wanted = mv, None
         self._fire(Trigger.START_TEST)
         self._changed()
@@ -271,6 +273,15 @@ class LoopCore(Scanner):
         self._setpoint.follow(self.pv, latch=True)
         self._fire(Trigger.AUTO)
         self.alarms.clear(*FORCED_MANUAL)
+
+    def _mv_noise(self, mv: float) -> float:
+        """How far noise has thrown this MV from the one that holds the plant steady."""
+        if self._state is not State.AUTO or self._entry or not self.health.scans:
+            return 0.0
+        noise = mv - self._history.mean_mv(2 * self._regulator.pace)
+        # More than a few scans' travel is a transient, and then the past is no better a guide.
+        plausible = abs(noise) < 4 * self.health.mv_travel / self.health.scans
+        return noise if plausible and self._output.in_range(mv - noise) else 0.0
 
     def _check(self, trigger: Trigger, action: str) -> None:
         if TRANSITIONS[self._state][trigger] is None:

@@ -93,6 +93,11 @@ class History:
         first = next((i for i, run in enumerate(runs) if math.isfinite(run[0])), len(runs))
         return sum(run[2] for run in runs[first:]), _unfold(runs[first:])
 
+    def mean_mv(self, scans: float) -> float:
+        """Over about this many of the last scans; NaN if none is known."""
+        recent = self._slots()[-math.ceil(scans / self._stride) :]
+        return sum(mv for _, mv in recent) / len(recent) if recent else math.nan
+
     def _push(self, pv: float, mv: float) -> None:
         cells = self._cells
         at = _RING + 2 * (self._written % _SLOTS)

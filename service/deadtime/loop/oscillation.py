@@ -14,10 +14,15 @@ class OscillationDetector:
     (a load's is a pulse and then a long rest) and keep their period.
     """
 
-    __slots__ = ("_area", "_first_peak", "_halves", "_length", "_peak", "_sign")
+    __slots__ = (
+        *("_area", "_first_peak", "_halves", "_length", "_limited", "_peak", "_setpoint"),
+        "_sign",
+    )
 
     def __init__(self) -> None:
         self._halves: deque[tuple[int, float]] = deque(maxlen=_LASTING)
+        self._limited = deque([0], maxlen=3)
+        self._setpoint = 0.0
         self.reset()
 
     def reset(self) -> None:
@@ -38,21 +43,30 @@ class OscillationDetector:
 
     @property
     def growing(self) -> bool:
-        """Clearly larger with each cycle, or lasting and well above where it began."""
+        """Larger with each cycle, or lasting and grown: well above its start, or to a limit."""
         peaks = [peak for _, peak in self._halves][-_GROWING:]
         if len(peaks) == _GROWING and all(
             b > 1.2 * a for a, b in zip(peaks, peaks[2:], strict=False)
         ):
             return True
-        return self.lasting and peaks[-1] > 1.5 * self._first_peak
+        limited = self._limited[-1] > self._limited[0]
+        return self.lasting and (limited or peaks[-1] > 1.5 * self._first_peak)
 
-    def add(self, error: float, band: float) -> bool:
+    def add(self, setpoint: float, pv: float, band: float, scans_at_limit: int) -> bool:
         """Take a sample; true when it ends a half cycle."""
+        if setpoint != self._setpoint:
+            # A set point that only creeps cannot be the cause of a large swing.
+            swing = self._halves[-1][1] if self._halves else self._peak
+            if abs(setpoint - self._setpoint) > max(band, swing / 2):
+                self._setpoint = setpoint
+                self.reset()
+        error = setpoint - pv
         sign = 1 if error > band else -1 if error < -band else self._sign
         crossed = sign != self._sign
         if crossed:
             if self._sign:
                 self._close_half()
+                self._limited.append(scans_at_limit)
             self._sign, self._length, self._peak, self._area = sign, 0, 0.0, 0.0
         self._length += 1
         self._area += abs(error)
@@ -60,6 +74,11 @@ class OscillationDetector:
         if self._halves and self._length > 4 * self._halves[-1][0]:
             self._halves.clear()
         return crossed
+
+    def bridge(self, samples: int) -> None:
+        """Samples were not seen."""
+        self._length += samples
+        self._area += samples * self._peak
 
     def _close_half(self) -> None:
         halves = self._halves

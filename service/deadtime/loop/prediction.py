@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-_POOR = 0.45
+_POOR = 0.38
 # A prediction is right if the PV gets there within this fraction of the dead time, early or late.
 _SLACK = 0.25
 
@@ -17,16 +17,20 @@ class PredictionCheck:
 
     __slots__ = (
         *("_asked", "_dead_time", "_error", "_left", "_length", "_movement", "_poor_runs"),
-        *("_seen", "_travelled", "_waiting", "relative_error"),
+        *("_horizon", "_seen", "_travelled", "_waiting", "relative_error", "runaway"),
     )
 
-    def __init__(self, dead_time: float, length: int) -> None:
+    def __init__(self, dead_time: float, pace: float) -> None:
         """Both are counted in samples."""
         self._dead_time = dead_time
-        self._length = length
+        # Where lags delay the answer more than the dead time does, they set the scale of errors.
+        self._horizon = max(dead_time, 0.7 * pace)
+        self._length = 3 * pace
         self._waiting: deque[tuple[float, float, float]] = deque(maxlen=1000)
         self._seen: deque[tuple[float, float]] = deque(maxlen=1000)
         self._poor_runs = 0
+        self.runaway = math.inf
+        """After one very poor verdict, the control error that would confirm it."""
         self.relative_error = 0.0
         """Of the last judged stretch: the error over the predicted movement."""
         self.reset()
@@ -44,7 +48,7 @@ class PredictionCheck:
         if self._left <= 0:
             self.reset()
             self._left = self._length
-        self._asked += abs(change) * self._dead_time
+        self._asked += change
 
     def add(self, pv: float, prediction: float, band: float, flow: float) -> bool:
         """Take a sample; true when it completes a verdict."""
@@ -59,15 +63,20 @@ class PredictionCheck:
             while self._seen[0][0] < due - slack:
                 self._seen.popleft()
             near = [seen for _, seen in self._seen]
-            self._error += _beyond(predicted - min(max(predicted, min(near)), max(near)), band)
-            self._movement += _beyond(predicted - was, band)
+            missed = predicted - min(max(predicted, min(near)), max(near))
+            self._error += flow * _beyond(missed, band)
+            self._movement += flow * _beyond(predicted - was, band)
         if flow > 0 and math.isfinite(prediction):
             self._waiting.append((self._travelled + self._dead_time, prediction, pv))
-        if self._left > 0 or min(self._movement, self._asked) < 20 * band:
+        if self._left > 0:
             return False
         # A wrong model adds movement of its own, which must not excuse its error.
-        self.relative_error = self._error / min(self._movement, self._asked)
+        size = min(self._movement / max(self._dead_time, 1.0), self._asked)
+        if size < 3 * band:
+            return False
+        self.relative_error = self._error / (size * self._horizon)
         self._poor_runs = self._poor_runs + 1 if self.relative_error > _POOR else 0
+        self.runaway = 2 * self._asked if self.relative_error > 4 * _POOR else math.inf
         return True
 
 

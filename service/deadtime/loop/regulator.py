@@ -18,7 +18,7 @@ from deadtime.loop.settings import LoopSettings
 from deadtime.tuning.design import build, needs_model
 from deadtime.tuning.result import Tuning
 
-_STEPS_PER_SCAN = 64
+STEPS_PER_SCAN = 64
 _STEPS_PER_COMMAND = 2000
 _MAX_FLOW_RATIO = 100.0
 
@@ -33,7 +33,7 @@ def can_control(tuning: Tuning | None) -> bool:
 class Regulator:
     __slots__ = (
         *("_backlog", "_behind", "_controller", "_fade", "_history", "_last_disturbance"),
-        *("_load_at_start", "_measured", "_measured_at_start", "_offset", "_settings"),
+        *("_load_at_start", "_measured", "_measured_at_start", "_mv", "_offset", "_settings"),
         *("flow", "flow_ratio", "origin", "pace", "reach", "ready", "tuning", "usable"),
     )
 
@@ -45,7 +45,7 @@ class Regulator:
         self._behind = 0
         self.ready = False
         """There is a controller, and it is up to date."""
-        self._offset = self._last_disturbance = self._load_at_start = 0.0
+        self._offset = self._mv = self._last_disturbance = self._load_at_start = 0.0
         self._measured: float | None = None
         self._measured_at_start: float | None = None
         self.flow: float | None = None
@@ -116,10 +116,10 @@ class Regulator:
         self._history.add(pv, applied)
         controller = self._controller
         if controller is None:
-            self._start(_STEPS_PER_SCAN)
+            self._start(STEPS_PER_SCAN)
         elif self._behind:
             self._queue(1, repeat((pv, applied, self._change(), self.flow_ratio), 1))
-            self._catch_up(controller, _STEPS_PER_SCAN)
+            self._catch_up(controller, STEPS_PER_SCAN)
         elif self._measured is None:
             controller.update(pv, applied, 0.0, self.flow_ratio)
         else:
@@ -140,6 +140,7 @@ class Regulator:
         self._controller.engage(mv)
         wanted = self._controller.output(setpoint, low, high)
         self._offset = mv - wanted if ease else 0.0
+        self._mv = mv
         return wanted + self._offset
 
     def output(self, setpoint: float, low: float, high: float) -> float:
@@ -147,8 +148,12 @@ class Regulator:
         if not self._offset:
             return self._controller.output(setpoint, low, high)
         offset = self._offset * self._fade
-        self._offset = offset = offset if abs(offset) > 1e-12 * (high - low) else 0.0
-        return self._controller.output(setpoint, low - offset, high - offset) + offset
+        wanted = self._controller.output(setpoint, low - offset, high - offset)
+        # What was held back may have been a brief kick, whose end must not show as a reverse one.
+        gap = self._mv - wanted
+        offset = min(max(offset, min(gap, 0.0)), max(gap, 0.0))
+        self._offset = offset if abs(offset) > 1e-12 * (high - low) else 0.0
+        return wanted + offset
 
     def _use(self, tuning: Tuning | None) -> None:
         self.tuning = tuning
@@ -191,6 +196,8 @@ class Regulator:
         )
         controller.start(pv, mv)
         self._load_at_start = self._steady_load(pv, mv)
+        # After a restart nothing else is known until the replay is through.
+        self._last_disturbance = self._last_disturbance or self._load_at_start
         self._measured_at_start = self._measured
         ratio = self.flow_ratio
         self._queue(scans, ((pv, mv, 0.0, ratio) for pv, mv in chain(head, samples)))

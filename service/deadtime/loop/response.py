@@ -9,6 +9,9 @@ from deadtime.control.model import Model
 from deadtime.loop.pace import pace
 from deadtime.loop.settings import LoopSettings
 
+# The share of a requested move that counts as an answer. Less may be the PV's own wandering.
+_ANSWER = 0.15
+
 
 class ResponseGuard:
     """Trips when the PV has stood still long after an MV move that the model says would move it.
@@ -20,7 +23,7 @@ class ResponseGuard:
 
     __slots__ = (
         *("_effect", "_large", "_mv", "_mv_range", "_patience", "_pv", "_setpoint"),
-        *("_smooth", "_waited"),
+        *("_error_is_asked", "_mv_at_reading", "_reading", "_smooth", "_waited"),
     )
 
     def __init__(self, settings: LoopSettings, model: Model) -> None:
@@ -28,31 +31,42 @@ class ResponseGuard:
         self._patience, self._effect = _allowance(model, settings.scan)
         pv_span = settings.pv_range[1] - settings.pv_range[0]
         self._large = 0.1 * min(high - low, pv_span / self._effect if self._effect else math.inf)
-        self.reset()
+        self.reset(error_is_asked=False)
 
-    def reset(self) -> None:
+    def reset(self, *, error_is_asked: bool) -> None:
+        """An error that control begins with is a request. One that it inherits may be a ramp's."""
         self._smooth = self._pv = self._mv = self._setpoint = math.nan
+        self._reading = self._mv_at_reading = math.nan
+        self._error_is_asked = error_is_asked
         self._waited = 0.0
 
     def add(
         self, pv: float, setpoint: float, mv: float, band: float, scans: float, frozen: bool
     ) -> bool:
         """Take a sample that stands for this many scans; true when the guard trips."""
-        if math.isnan(self._smooth):
-            self._smooth = self._pv = self._setpoint = pv
-            self._mv = mv
+        if pv != self._reading:
+            if math.isnan(self._reading):
+                self._smooth, self._pv, self._mv = pv, pv, mv
+                self._setpoint = pv if self._error_is_asked else setpoint
+            self._reading, self._mv_at_reading = pv, mv
         self._smooth += (pv - self._smooth) / 4
-        if abs(self._smooth - self._pv) > band:
-            self._pv, self._mv, self._setpoint = self._smooth, mv, setpoint
-        moved = abs(mv - self._mv)
-        if moved <= self._large:
+        moved, drift = abs(mv - self._mv), abs(self._smooth - self._pv)
+        if moved <= self._large and drift <= band:
             self._waited = 0.0
             return False
-        low, high = self._mv_range
-        asked = min(abs(setpoint - self._setpoint), abs(setpoint - pv)) > 2 * band
-        pinned = min(mv - low, high - mv) < 0.005 * (high - low) and abs(setpoint - pv) > band / 2
-        if moved * self._effect > 5 * band and (asked or pinned or frozen):
-            self._waited += scans
+        error = abs(setpoint - pv)
+        asked = min(abs(setpoint - self._setpoint), error)
+        if drift > max(band, _ANSWER * min(asked, max(moved, self._large) * self._effect)):
+            self._pv, self._mv, self._setpoint = self._smooth, mv, setpoint
+            self._waited = 0.0
+        elif moved > self._large and moved * self._effect > 5 * band:
+            low, high = self._mv_range
+            pinned = min(mv - low, high - mv) < 0.005 * (high - low)
+            # A load that just uses up the MV's range leaves an error too, but only from then on.
+            lifeless = error > 0 and abs(mv - self._mv_at_reading) > self._large
+            in_vain = pinned and (lifeless or abs(setpoint - self._pv) > band)
+            if frozen or in_vain or asked > (band if pinned else 2 * band):
+                self._waited += scans
         return self._waited > self._patience
 
 

@@ -117,7 +117,7 @@ class Scanner(Supervisor):
         if self._entry is None:
             wanted = regulator.output(setpoint, low, high)
         else:
-            wanted = self._take_over(applied if output.in_range(applied) else before, low, high)
+            wanted = self._take_over(applied, low, high)
         self._setpoint.acted_on = setpoint
         if not -inf < wanted < inf:
             regulator.forget()
@@ -128,18 +128,23 @@ class Scanner(Supervisor):
             finding = self.health.examine(
                 pv, change, setpoint, applied, regulator.prediction, regulator.flow_ratio
             )
+            if self.alarms.active and not self._just_resumed:
+                self.alarms.clear(Alarm.BEHIND)
             if finding:
                 self._react(finding)
         return mv
 
-    def _take_over(self, mv: float, low: float, high: float) -> float:
-        setpoint, regulator = self._setpoint, self._regulator
-        if self._entry is Mode.MANUAL:
+    def _take_over(self, applied: float, low: float, high: float) -> float:
+        setpoint, regulator, mv = self._setpoint, self._regulator, self._output.mv
+        entry, self._entry = self._entry, None
+        if entry is Mode.MANUAL:
             ease = setpoint.is_met_by(self.pv, regulator.prediction)
+            # Only here may the valve be where someone else put it. Otherwise it lags behind us.
+            mv = applied if self._output.in_range(applied) else mv
         else:
             ease = setpoint.value == setpoint.acted_on
-        self._entry = None
-        self.health.restart()
+        if entry is Mode.MANUAL or entry is Mode.AUTOTUNE:
+            self.health.restart(error_is_asked=True)
         return regulator.take_over(mv, setpoint.value, low, high, ease)
 
     def _react(self, finding: Finding) -> None:
@@ -157,7 +162,7 @@ class Scanner(Supervisor):
 
     def _install(self, tuning: Tuning, source: str, origin: Origin | None = None) -> None:
         self._regulator.install(tuning, origin)
-        self.health.use(tuning.model)
+        self.health.use(tuning)
         self._entry = self._entry or Mode.AUTO
         self._tell(Event("tuning", {"tuning": tuning, "source": source}))
 

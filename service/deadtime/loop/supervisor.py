@@ -10,7 +10,7 @@ from deadtime.loop.events import Event, Listener
 from deadtime.loop.history import History
 from deadtime.loop.modes import TRANSITIONS, Mode, State, Trigger
 from deadtime.loop.output import Output
-from deadtime.loop.regulator import Regulator
+from deadtime.loop.regulator import STEPS_PER_SCAN, Regulator
 from deadtime.loop.saved import Origin
 from deadtime.loop.setpoint import Setpoint
 from deadtime.loop.settings import LoopSettings
@@ -25,15 +25,16 @@ _NO_CONTACT = (
     Alarm.BAD_MV,
     Alarm.BAD_PERMIT,
 )
+_FALSE_STARTS = 10
 
 
 class Supervisor:
     """Holds the loop's parts. `Scanner` adds the scan to it, and `LoopCore` the commands."""
 
     __slots__ = (
-        *("_away", "_entry", "_give_back", "_history", "_output", "_refusal", "_refused"),
-        *("_regulator", "_setpoint", "_state", "_tell", "_unseen", "_wanted"),
-        *("alarms", "autotune", "health", "pv", "settings"),
+        *("_away", "_entry", "_false_starts", "_give_back", "_history", "_output", "_refusal"),
+        *("_refused", "_regulator", "_resumed", "_setpoint", "_state", "_tell", "_unseen"),
+        *("_wanted", "alarms", "autotune", "health", "pv", "settings"),
     )
 
     def __init__(
@@ -51,7 +52,7 @@ class Supervisor:
         self._setpoint = Setpoint(settings)
         self.alarms = Alarms(on_event)
         self.autotune = Autotune(settings, self._regulator, on_event)
-        self.health = Watch(settings, tuning.model if tuning else None)
+        self.health = Watch(settings, tuning)
         self._state = State.HOLD_MANUAL
         self.pv = nan
         self._wanted: float | None = None
@@ -63,6 +64,10 @@ class Supervisor:
         # Counted in scans: not seen at all; without control; with the write refused.
         self._unseen = self._away = self._refused = 0
         self._refusal: str | None = None
+        self._resumed = -math.inf
+        """When the last interruption ended, in scans of auto."""
+        self._false_starts = 0
+        """Take-overs in a row that the next interruption cut short."""
 
     def skip(self, scans: int) -> None:
         """Scans were missed. The model catches up at the next step, when the MV is known."""
@@ -77,6 +82,10 @@ class Supervisor:
         self.pv = nan
         self._wanted = None
         self._interrupt(alarm)
+        if alarm is Alarm.RIVAL and self._give_back is not None:
+            # The other daemon has the valve now, and our old MV would be a bump.
+            self._give_back = None
+            self._changed()
         self.skip(1)
 
     def write_refused(self, reason: str) -> None:
@@ -167,10 +176,28 @@ class Supervisor:
         scans, self._away = self._away, 0
         if scans > self._regulator.reach:
             self._regulator.forget()
-        # After a scan or two the controller just goes on. Starting it anew each time would leave
-        # a loop with a flickering PV without control.
-        if scans > max(2, self._regulator.pace / 20):
+        self.health.resume(scans)
+        if self._state.target is Mode.AUTO and self._must_take_over(scans):
             self._entry = self._entry or Mode.HOLD
+            self._false_starts = self._false_starts + 1 if self._just_resumed else 0
+            if self._false_starts >= _FALSE_STARTS:
+                self.alarms.raise_(Alarm.BEHIND)
+        self._resumed = self.health.scans
+
+    def _must_take_over(self, gap: int) -> bool:
+        """Taking over keeps the MV still for a scan, so after every gap it would end control.
+
+        But a move meant for one scan upsets the loop if it is held through a long gap.
+        """
+        pace = self._regulator.pace
+        if self._just_resumed:
+            return gap > min(max(2, pace / 10), STEPS_PER_SCAN / 2)
+        rare_hold = self._state.mode is Mode.HOLD and self.health.scans > self._resumed + pace
+        return rare_hold or gap > max(2, pace / 20)
+
+    @property
+    def _just_resumed(self) -> bool:
+        return self.health.scans <= self._resumed + 2
 
     def _interrupt(self, alarm: Alarm) -> None:
         if self._state.mode is Mode.AUTOTUNE:
@@ -216,6 +243,7 @@ class Supervisor:
         if new.mode is not old.mode:
             self._tell(Event("mode", {"old": old.mode, "new": new.mode}))
         if new.target is not old.target:
+            self.alarms.clear(Alarm.BEHIND)
             self._changed()
 
     def _changed(self) -> None:
