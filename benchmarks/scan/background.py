@@ -56,11 +56,11 @@ class Background:
     # The requests of these two are those of the faceplate's own scripts.
 
     def _overview(self, api):
-        for path in ("service", "overview?limit=0", "overview?limit=50"):
+        for path in ("service", "overview?limit=50"):
             api.get(path)
 
     def _loop_page(self, page, name, api):
-        for path in ("service", "overview?limit=0", f"loops/{name}"):
+        for path in ("service", f"loops/{name}"):
             api.get(path)
         times = api.get(f"loops/{name}/trend?since={self._newest.get(page, 0)}")["time"]
         if times:

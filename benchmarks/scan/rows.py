@@ -69,7 +69,7 @@ def cpu(site, options):
             f"CPU per loop and scan, {setup.loops:,} loops, {LAYOUTS[layout]}",
             f"{script / daemon:.1f} times less: daemon {daemon * 1e6:.1f} µs "
             f"({alone * 1e6:.1f} with no background), script {script * 1e6:.0f} µs, "
-            f"floor {floor * 1e6:.1f} µs",
+            f"floor {floor * 1e6:.1f} µs (the libraries' own batched calls)",
             "8 times less than the script (aim: 20)",
             script >= 8 * daemon,
         )
@@ -163,20 +163,19 @@ def dead_time(site, options):
     yield Line(
         "CPU per loop and scan with a dead time of 10 and of 100,000 scans, 200 loops",
         f"{short * 1e6:.1f} and {long * 1e6:.1f} µs",
-        "no growth",
+        "no growth beyond 15 %",
         long <= _NOISE * short,
     )
 
 
 def scaling(site, options):
-    costs = [
-        _cost(site, Setup(loops=loops, scan=0.5, background=False), options.seconds)
-        for loops in (100, 1000, 10_000)
-    ]
+    setups = [Setup(loops=loops, scan=0.5, background=False) for loops in (100, 1000, 10_000)]
+    costs = [_cost(site, setup, options.seconds) for setup in setups]
+    missed = sum(_steady(site, setup, options.seconds).missed for setup in setups)
     yield Line(
         "CPU per loop and scan with 100, 1,000 and 10,000 loops at 500 ms",
-        ", ".join(f"{cost * 1e6:.1f}" for cost in costs) + " µs",
-        "no growth",
+        ", ".join(f"{cost * 1e6:.1f}" for cost in costs) + f" µs; {missed} scans missed",
+        "no growth beyond 15 %",
         all(more <= _NOISE * fewer for fewer, more in pairwise(costs)),
     )
 
