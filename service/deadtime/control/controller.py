@@ -10,11 +10,13 @@ class Controller(Protocol):
     dead time, and no state grows under a constant load.
     """
 
-    disturbance: float
-    """The estimated load in MV units, signed as if added to the MV. Zero at `start`."""
+    @property
+    def disturbance(self) -> float:
+        """The estimated load in MV units, signed as if added to the MV. Zero at `start`."""
 
-    prediction: float
-    """The PV expected one dead time from now."""
+    @property
+    def prediction(self) -> float:
+        """The PV expected one dead time from now."""
 
     def start(self, pv: float, mv: float) -> None:
         """Assume that the plant rests at this PV under this MV. Called once, before the rest."""
