@@ -1,4 +1,5 @@
 import math
+import random
 
 import pytest
 
@@ -145,3 +146,19 @@ def test_a_prediction_from_a_reduced_model_is_not_judged(structure):
     model = TANK | {"time_constants": [20.0], "dead_time": 5.0}
     rig = Rig(plant_like(model), model=model, controller={"structure": structure}).auto().run(50)
     assert step_the_setpoint(rig).alarms == set()
+
+
+def test_a_violent_oscillation_need_not_be_regular():
+    rig = Rig().auto(50)
+    for error, scans in [(20, 60), (-15, 10), (15, 10), (-25, 30), (20, 10), (-12, 90)] * 2:
+        rig.run(scans, pv=50.0 + error)
+    assert rig.alarms == {"retune"}
+
+
+def test_filtered_noise_is_no_oscillation():
+    rig = Rig().auto(50)
+    generator, noise = random.Random(1), 0.0
+    for _ in range(30_000):
+        noise = 0.9 * noise + generator.gauss(0, 0.15)
+        rig.run(1, pv=rig.plant.pv + noise)
+    assert rig.alarms == set()

@@ -5,6 +5,8 @@ from itertools import pairwise
 
 _LASTING = 10
 _GROWING = 5
+# This many swings of a tenth of the span, each soon after the last, need not be regular.
+_VIOLENT, _SOON = 6, 40
 
 
 class OscillationDetector:
@@ -16,10 +18,11 @@ class OscillationDetector:
 
     __slots__ = (
         *("_area", "_first_peak", "_halves", "_length", "_limited", "_peak", "_setpoint"),
-        "_sign",
+        *("_large", "_sign", "_since_large", "_violent"),
     )
 
-    def __init__(self) -> None:
+    def __init__(self, span: float) -> None:
+        self._large = 0.1 * span
         self._halves: deque[tuple[int, float]] = deque(maxlen=_LASTING)
         self._limited = deque([0], maxlen=3)
         self._setpoint = 0.0
@@ -27,7 +30,7 @@ class OscillationDetector:
 
     def reset(self) -> None:
         self._halves.clear()
-        self._sign = self._length = 0
+        self._sign = self._length = self._since_large = self._violent = 0
         self._peak = self._area = self._first_peak = 0.0
 
     @property
@@ -44,6 +47,8 @@ class OscillationDetector:
     @property
     def growing(self) -> bool:
         """Larger with each cycle, or lasting and grown: well above its start, or to a limit."""
+        if self._violent >= _VIOLENT:
+            return True
         peaks = [peak for _, peak in self._halves][-_GROWING:]
         if len(peaks) == _GROWING and all(
             b > 1.2 * a for a, b in zip(peaks, peaks[2:], strict=False)
@@ -65,7 +70,7 @@ class OscillationDetector:
         crossed = sign != self._sign
         if crossed:
             if self._sign:
-                self._close_half()
+                self._close_half(band)
                 self._limited.append(scans_at_limit)
             self._sign, self._length, self._peak, self._area = sign, 0, 0.0, 0.0
         self._length += 1
@@ -80,9 +85,16 @@ class OscillationDetector:
         self._length += samples
         self._area += samples * self._peak
 
-    def _close_half(self) -> None:
+    def _close_half(self, band: float) -> None:
         halves = self._halves
-        if self._area < 0.4 * self._peak * self._length:
+        self._since_large += self._length
+        if self._since_large > _SOON:
+            self._violent = 0
+        if self._peak > self._large:
+            self._violent += 1
+            self._since_large = 0
+        # Filtered noise is rounded too, and reaches further than its steps suggest.
+        if self._peak < 2 * band or self._area < 0.4 * self._peak * self._length:
             halves.clear()
             return
         if not halves:

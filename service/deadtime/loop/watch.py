@@ -25,7 +25,7 @@ class Watch:
 
     __slots__ = (
         *("_count", "_due", "_last_step", "_noise", "_oscillation", "_prediction", "_quantum"),
-        *("_predicts", "_response", "_setpoint", "_settings", "_span", "_stride"),
+        *("_predicts", "_pv", "_response", "_setpoint", "_settings", "_span", "_stride"),
         *("_error_sum", "_scans_at_limit", "mv_travel", "scans"),
     )
 
@@ -36,8 +36,8 @@ class Watch:
         self.scans = self._scans_at_limit = 0
         self._noise = self._last_step = 0.0
         self._count = 0
-        self._quantum = math.inf
-        self._oscillation = OscillationDetector()
+        self._quantum = self._pv = math.inf
+        self._oscillation = OscillationDetector(self._span)
         self.use(tuning)
 
     @property
@@ -102,7 +102,7 @@ class Watch:
     ) -> Finding | None:
         """`step` is the PV's change since the scan before, and `mv` the applied one."""
         self._due = self.scans + self._stride
-        band = self._band(abs(step))
+        band = self._band(abs(step), pv)
         change = abs(setpoint - self._setpoint)
         if not change <= band:
             self._setpoint = setpoint
@@ -126,14 +126,17 @@ class Watch:
             return Finding.POOR_PREDICTION
         return None
 
-    def _band(self, step: float) -> float:
+    def _band(self, step: float, pv: float) -> float:
         """What the PV may do by noise or by the sensor's coarseness alone."""
         if math.isfinite(step):
             self._count += 1
             self._noise += (step - self._noise) / min(self._count, 200)
             if step:
                 self._last_step = step
-                self._quantum = min(self._quantum, step)
+        # A coarse sensor's rare steps mostly fall between two samples.
+        change, self._pv = step or abs(pv - self._pv), pv
+        if 0 < change < self._quantum:
+            self._quantum = change
         span = self._span
         coarseness = 1.2 * self._quantum if self._quantum < 0.045 * span else 0.0
         # A fast oscillation passes for noise, and must not hide behind itself.
