@@ -36,7 +36,7 @@ class Fit:
     uncertainty: dict[str, float]
     warnings: tuple[str, ...]
     plausible: tuple[Transfer, ...]
-    """Plants that the record does not rule out, the likeliest first."""
+    """Plants that the record does not rule out, with both sides of an uneven one."""
 
 
 def fit(record: Record, kaya_lags: int | None = None) -> Fit:
@@ -110,7 +110,8 @@ def _conclude(
     trust = judge(samples, ranked)
     plant = best.plant
     model = reduce(plant, kaya_lags)
-    liveliest = best.form.transfer(best.shape, best.gains, lean=1.0)
+    liveliest, tamest = (best.form.transfer(best.shape, best.gains, lean) for lean in (1, -1))
+    plausible = dict.fromkeys([liveliest, tamest, *trust.rivals[:3]])
 
     curve = best.gains @ best.form.columns(best.shape, samples.u)
     times = np.arange(record.pv.size) * record.scan / samples.period
@@ -126,7 +127,7 @@ def _conclude(
         },
         uncertainty=_uncertainty(samples, plant, liveliest, model, trust),
         warnings=_warnings(samples, best, trust),
-        plausible=tuple(_plant_in_units(p, samples) for p in (liveliest, *trust.rivals[:3])),
+        plausible=tuple(_plant_in_units(p, samples) for p in plausible),
     )
 
 
@@ -190,8 +191,8 @@ def _describe_quirk(samples: Samples, quirk: Quirk, amount: float) -> str:
         case Quirk.PLAY:
             lost = amount * samples.mv_unit
             return f"the valve seems to lose {lost:.2g} of the MV at each reversal; check it"
-        case Quirk.UNEVEN_LAG | Quirk.UNEVEN_GAIN:
-            how = "fast" if quirk is Quirk.UNEVEN_LAG else "strongly"
+        case Quirk.UNEVEN_LAG | Quirk.UNEVEN_LAGS | Quirk.UNEVEN_GAIN:
+            how = "strongly" if quirk is Quirk.UNEVEN_GAIN else "fast"
             return (
                 f"the plant answers {math.exp(abs(amount)):.1f} times as {how} one way as the "
                 "other; the model leans to the livelier side"

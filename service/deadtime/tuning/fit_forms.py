@@ -26,7 +26,11 @@ class Quirk(Enum):
     WAVE = auto()  # a swinging load: the logarithm of its frequency
     PLAY = auto()  # the travel that the valve loses at each reversal
     UNEVEN_LAG = auto()  # the logarithm of the main lag after a fall of the MV over that on a rise
+    UNEVEN_LAGS = auto()  # the same, for both of two lags
     UNEVEN_GAIN = auto()  # the logarithm of the gain below the first MV over that above it
+
+
+UNEVEN_PACE = (Quirk.UNEVEN_LAG, Quirk.UNEVEN_LAGS)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Form:
     def possible(self) -> bool:
         """An uneven lag is simulated only for the plainest plants."""
         plain = not (self.integrating or self.zero or self.lags > 2)
+        if self.quirk is Quirk.UNEVEN_LAGS:
+            return plain and self.lags == 2
         return plain or self.quirk is not Quirk.UNEVEN_LAG
 
     def limits(self, samples: int) -> Floats:
@@ -54,7 +60,7 @@ class Form:
         lag = (math.log(_SHORTEST_LAG), math.log(100.0 * samples), 0.5)
         limits = [(0.0, 0.9 * samples, 0.01 * samples), *[lag] * self.lags]
         if self.lags >= 2:
-            least = 1.0 if self.quirk is Quirk.UNEVEN_LAG else _DAMPING[0]
+            least = 1.0 if self.quirk in UNEVEN_PACE else _DAMPING[0]
             limits[2] = (math.log(least), math.log(_DAMPING[1]), 0.5)
         match self.quirk:
             case Quirk.INPUT_LOAD | Quirk.OUTPUT_LOAD:
@@ -63,7 +69,7 @@ class Form:
                 limits.append((math.log(3 / samples), 0.0, 0.05))
             case Quirk.PLAY:
                 limits.append((0.0, 2.0, 0.3))
-            case Quirk.UNEVEN_LAG | Quirk.UNEVEN_GAIN:
+            case Quirk.UNEVEN_LAG | Quirk.UNEVEN_LAGS | Quirk.UNEVEN_GAIN:
                 limits.append((-2.3, 2.3, 0.3))
         return np.array(limits).T
 
@@ -96,8 +102,9 @@ class Form:
     def transfer(self, shape: Floats, gains: Floats, lean: float = 0.5) -> Transfer:
         """For an uneven plant, `lean` goes from its tame side at -1 to its lively side at 1."""
         poles, num = self.poles(shape), gains[1::-1] if self.zero else gains[:1]
-        if self.quirk is Quirk.UNEVEN_LAG:
-            poles[0] *= math.exp(lean * abs(shape[-1]) / 2)
+        if self.quirk in UNEVEN_PACE:
+            for place in range(2 if self.quirk is Quirk.UNEVEN_LAGS else 1):
+                poles[place] *= math.exp(lean * abs(shape[-1]) / 2)
         elif self.quirk is Quirk.UNEVEN_GAIN:
             num = num * math.exp(lean * abs(shape[-1]) / 2)
         den = np.ones(1, complex)
@@ -117,6 +124,8 @@ class Form:
             u = u * np.exp(np.where(u < 0, amount, -amount) / 2)
         if self.quirk is Quirk.UNEVEN_LAG:
             rows = [_uneven_lag(poles, delay, amount, u)]
+        elif self.quirk is Quirk.UNEVEN_LAGS:
+            rows = [_uneven_lags(poles, delay, amount, u)]
         else:
             rows = list(respond(poles, self.integrating, delay, u)[: 1 + self.zero])
         rows.append(np.ones(u.size))
@@ -178,6 +187,21 @@ def _uneven_lag(poles: list[complex], delay: float, log_ratio: float, u: Floats)
     state, states = 0.0, [0.0]
     for drive in drives:
         state += (drive - state) * (rise if drive > state else fall)
+        states.append(state)
+    return np.array(states)
+
+
+def _uneven_lags(poles: list[complex], delay: float, log_ratio: float, u: Floats) -> Floats:
+    """Two lags, both of which take their time constant from the direction of the output."""
+    rise, fall = (
+        [-math.expm1(pole.real * math.exp(k * log_ratio)) for pole in poles] for k in (0.5, -0.5)
+    )
+    inner, state, states = 0.0, 0.0, [0.0]
+    for drive in np.diff(respond([], True, delay, u)[0]).tolist():
+        slow, fast = rise if inner > state else fall
+        change = (drive - inner) * fast
+        state += (inner + change / 2 - state) * slow
+        inner += change
         states.append(state)
     return np.array(states)
 

@@ -36,6 +36,11 @@ class Samples:
     mv_unit: float
     mv_zero: float
 
+    @property
+    def cycles(self) -> bool:
+        """Whether the MV makes more than a step or a pulse."""
+        return self.moves > 2.2
+
 
 def clean(record: Record) -> Record:
     """The record with NaN for spikes, and an MV everywhere. Refuses one with nothing to fit."""

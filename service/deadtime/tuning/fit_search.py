@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from deadtime.control.model import Floats
-from deadtime.tuning.fit_forms import Form, Quirk, lag_shape, respond
+from deadtime.tuning.fit_forms import UNEVEN_PACE, Form, Quirk, lag_shape, respond
 from deadtime.tuning.fit_samples import Samples
 from deadtime.tuning.fit_solve import Candidate, long_run_variance, rank, refine, sensitivities
 
@@ -27,7 +27,7 @@ def search(samples: Samples) -> list[Candidate]:
     leader = rank(samples, found)[0][1]
     ragged = long_run_variance(samples, leader.residual) > 2 * samples.noise**2
     # After a single step or pulse, a quirk could pass for the plant and the plant for a quirk.
-    if samples.moves > 2.2 and (ragged or _elaborate(leader)):
+    if samples.cycles and (ragged or _elaborate(leader)):
         _extend(samples, found, _with_quirk)
     if any(behind < 2 and c in found[plain:] for behind, c in rank(samples, found)):
         # The quirk had bent every earlier fit, so the choice of form must be made again.
@@ -99,8 +99,9 @@ def _simpler_plants(samples: Samples, parent: Candidate) -> Starts:
     linear = replace(form, quirk=None).columns(parent.shape[:-1], samples.u)[:, samples.seen]
     cleaned = replace(samples, y=parent.residual + parent.gains[: len(linear)] @ linear)
     return [
-        (replace(simple, quirk=form.quirk, drift=form.drift), [*start, parent.shape[-1]])
+        (replace(simple, quirk=quirk, drift=form.drift), [*start, parent.shape[-1]])
         for simple, start in _grid(cleaned)
+        for quirk in (UNEVEN_PACE if form.quirk in UNEVEN_PACE else [form.quirk])
     ]
 
 
@@ -115,7 +116,7 @@ def _with_quirk(samples: Samples, parent: Candidate) -> Starts:
         Quirk.OUTPUT_LOAD: matcher.best_delay(np.ones(count), count - 3),
         Quirk.WAVE: matcher.best_wave(),
     }
-    for quirk in (Quirk.PLAY, Quirk.UNEVEN_LAG, Quirk.UNEVEN_GAIN):
+    for quirk in (Quirk.PLAY, *UNEVEN_PACE, Quirk.UNEVEN_GAIN):
         if (bent := replace(form, quirk=quirk)).possible:
             shape = np.maximum([*parent.shape, 0.1], bent.limits(count)[0])
             change = parent.gains @ (

@@ -55,7 +55,8 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
 
     evidence = _evidence(effect + best.residual, best.residual, samples.moves)
     # One step proves little against a random walk, but no walk is fitted down to white noise.
-    plain = effect @ effect > _PLAIN_EFFECT * long_run_variance(samples, best.residual)
+    white = misfit < 0.01 or unexplained < samples.noise**2
+    plain = white and effect @ effect > _PLAIN_EFFECT * long_run_variance(samples, best.residual)
     if evidence < _LEAST_EVIDENCE * (0.25 if plain else 1.0):
         raise TuningError(
             "no_response",
@@ -81,7 +82,9 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
     error = trust.error(plant, _seen_band(samples, plant))
     # A few moves cannot both reveal so many upsets and check the model.
     upsets = form.drift + form.settling + bool(form.quirk) + (form.quirk is Quirk.WAVE)
-    overfitted = samples.moves < 5 and upsets + form.zero / 2 > (2 if not form.quirk else 1.5)
+    overfitted = samples.moves < 5 and upsets + form.zero / 2 > (1.5 if samples.cycles else 2)
+    # With many moves, a dead time this long would leave most of them out of the comparison.
+    overfitted |= samples.moves > 3 and plant.delay > 0.45 * samples.u.size
     if overfitted or best.gainless or not error < _WORST_ERROR:
         raise TuningError(
             "uncertain",
@@ -121,7 +124,8 @@ def _evidence(without: Floats, residual: Floats, moves: float) -> float:
         errors = now - past @ np.linalg.lstsq(past, now)[0]
         return float(errors @ errors) + 1e-24
 
-    return count * math.log(surprise(without) / surprise(residual))
+    spare = max(count - order - 8, 0)  # less what the two fits have used up
+    return spare * math.log(surprise(without) / surprise(residual))
 
 
 def _spread(samples: Samples, best: Candidate) -> list[Transfer]:

@@ -9,6 +9,7 @@ from deadtime.control.model import Floats, Model
 from deadtime.control.sampling import sample
 from deadtime.errors import TuningError
 from deadtime.schema import Table
+from deadtime.tuning.cautions import FRAGILE_MS
 from deadtime.tuning.design import build, design, margins_on
 from deadtime.tuning.record import Record
 from deadtime.tuning.result import Margins, Tuning
@@ -75,11 +76,11 @@ def propose(record: Record, settings: ControllerSettings, present: Tuning | None
 def _design(found: "Fit", settings: ControllerSettings, scan: float) -> Tuning:
     """A design that also holds on the other plants that the record allows."""
     uncertainty = found.uncertainty["response"]
-    for allowed in (uncertainty, min(2 * uncertainty + 0.2, 1.0)):
+    for allowed, tolerable in ((uncertainty, 0.0), (min(2 * uncertainty + 0.2, 1.0), FRAGILE_MS)):
         tuning = design(found.model, settings, scan, allowed)
         own = tuning.margins.ms if tuning.margins else None
         worst = max(margins_on(tuning, plant).ms or math.inf for plant in found.plausible)
-        if worst <= _MS_ALLOWANCE * (own or 2.0):
+        if worst <= max(_MS_ALLOWANCE * (own or 2.0), tolerable):
             return tuning
     raise TuningError(
         "uncertain",

@@ -126,7 +126,8 @@ class RelayTest:
         clear = swing > 22 * noise and self._evidence(swing) > 1.5 * _ENOUGH_EVIDENCE
         steady = crossings == 2 and not (baseline.slope or baseline.wander)
         unlike = self._inconsistency(answer.onset, hold, levelled) if steady else math.inf
-        if not clear or unlike > _ALIKE:
+        # A step response that had not levelled off is freer, and so hides more.
+        if not clear or unlike > _ALIKE * (1.0 if levelled else 0.4):
             self._phase = "cycling to average out noise and upsets"
             hold = min(hold, max(hold / 2, 3 * half))
             yield from self._persist(baseline, answer, hold, 1 if unlike < 2 * _ALIKE else 2)
