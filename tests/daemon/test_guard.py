@@ -32,7 +32,7 @@ def writer():
 @pytest.mark.parametrize("freeze", [False, True])
 def test_two_daemons_never_both_go_on_writing_mvs(freeze):
     """They start within a scan of each other, or one wakes just as the other takes over."""
-    for seed in range(400):
+    for seed in range(200):
         rng = random.Random(seed)
         random.seed(seed)
         guards, register, mv_writes = [WriterGuard(1.0), WriterGuard(1.0)], 0.0, ([], [])

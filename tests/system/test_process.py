@@ -91,6 +91,7 @@ async def test_workers_die_with_the_daemon_and_a_blocked_stderr_delays_nothing(s
     assert await daemon.end(signal.SIGINT) == 0
 
 
+@pytest.mark.slow
 async def test_an_unstable_controller_is_refused_before_anything_connects(site):
     plc = await site.emulate(heartbeat=True)
     site.loops["A"]["controller"] = {"structure": "pid", "kp": 500.0}

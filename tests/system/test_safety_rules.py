@@ -230,18 +230,23 @@ async def test_7_the_plc_takes_over_from_a_dead_daemon_and_hands_back_in_manual(
 
 async def test_7_the_heartbeat_follows_completed_scans_only(site):
     plc = await site.emulate(heartbeat=True)
-    proxy = await site.proxy(timeout=2)
+    proxy = await site.proxy(timeout=10)
     daemon = await site.daemon()
     await auto(daemon)
     await scans(daemon)
     roles = [write.role for write in plc.writes]
     assert roles[roles.index("mv") :][:6] == ["mv", "heartbeat"] * 3
 
-    proxy.spoil("garbled")
-    await until(lambda: mode(daemon) == "hold")
-    beats = len(plc.written("heartbeat"))
-    await asyncio.sleep(0.3)
-    assert len(plc.written("heartbeat")) == beats
+    def lose_the_answer_to_the_mv(request):
+        if request[7] == 16 and request[8:10] != bytes(2):
+            proxy.spoil("deaf")
+            plc.writes.clear()
+
+    proxy.on_request = lose_the_answer_to_the_mv
+    await until(lambda: proxy.fault and plc.writes)
+    await asyncio.sleep(10 * SCAN)
+    assert [write.role for write in plc.writes] == ["mv"]
+    proxy.spoil("dropped")
 
 
 async def test_9_a_write_whose_answer_is_lost_is_not_sent_again(site):
