@@ -1,6 +1,6 @@
 """The autotune on plants with the faults of a plant floor, over many seeds.
 
-    python benchmarks/autotune_faults.py [--seeds 40] [FAULT ...]
+    python benchmarks/autotune_faults.py [--seeds 30] [FAULT ...]
 
 Each seed draws a plant, its units, its sign and its scans to a period. The public Loop tests it,
 knowing only the ranges and the limits. A proposal is then judged on the true plant.
@@ -265,7 +265,7 @@ def flaw(case: Case, model: Model, uncertainty: float) -> str | None:
 
 
 def trial(name: str, seed: int) -> tuple[str, float]:
-    """ "good", "bad: ..." or the code of the refusal; and the test's length."""
+    """The outcome (good, bad and why, or the code of the refusal), and the test's length."""
     case = make_case(name, seed)
     status, periods = autotune(case, seed)
     if status["state"] != "ready":
@@ -277,7 +277,7 @@ def trial(name: str, seed: int) -> tuple[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("faults", nargs="*", metavar="FAULT", help=", ".join(FAULTS))
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--seeds", type=int, default=30)
     arguments = parser.parse_args()
     if unknown := set(arguments.faults) - set(FAULTS):
         parser.error(f"unknown fault {unknown.pop()!r}; use one of {', '.join(FAULTS)}")

@@ -14,7 +14,7 @@ from deadtime.tuning.fit_solve import NUDGE, Candidate, long_run_variance, sensi
 from deadtime.tuning.record import Record
 
 _LEAST_EVIDENCE = 50.0
-_PLAIN_EFFECT = 3000.0
+_PLAIN_EFFECT = 300.0
 _WORST_MISFIT = 0.35
 _WORST_ERROR = 0.35
 # A form that is less than this many parameters behind the best may as well be the true one.
@@ -55,15 +55,15 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
 
     evidence = _evidence(effect + best.residual, best.residual, samples.moves)
     # One step proves little against a random walk, but no walk is fitted down to white noise.
-    white = misfit < 0.01 or unexplained < samples.noise**2
-    plain = white and effect @ effect > _PLAIN_EFFECT * long_run_variance(samples, best.residual)
-    if evidence < _LEAST_EVIDENCE * (0.25 if plain else 1.0):
+    scatter = long_run_variance(samples, best.residual)
+    white = scatter < 2.5 * samples.noise**2 and effect @ effect > _PLAIN_EFFECT * scatter
+    if evidence < _LEAST_EVIDENCE * (0.2 if white else 1.0):
         raise TuningError(
             "no_response",
             "the PV's motion cannot be told from noise and drift",
             "check that the MV reaches the plant, or move it further",
         )
-    if misfit > min(0.06 * (1 + samples.moves), _WORST_MISFIT):
+    if misfit > min(0.08 * (1 + samples.moves), _WORST_MISFIT):
         raise TuningError(
             "poor_fit",
             f"the best model leaves {min(misfit, 9.99):.0%} as much of the PV's motion "
@@ -80,18 +80,27 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
     trust = Trust(misfit, _spread(samples, best), rivals)
     plant = best.plant
     error = trust.error(plant, _seen_band(samples, plant))
-    # A few moves cannot both reveal so many upsets and check the model.
-    upsets = form.drift + form.settling + bool(form.quirk) + (form.quirk is Quirk.WAVE)
-    overfitted = samples.moves < 5 and upsets + form.zero / 2 > (1.5 if samples.cycles else 2)
-    # With many moves, a dead time this long would leave most of them out of the comparison.
-    overfitted |= samples.moves > 3 and plant.delay > 0.45 * samples.u.size
-    if overfitted or best.gainless or not error < _WORST_ERROR:
+    if _overfitted(samples, best) or not error < _WORST_ERROR:
         raise TuningError(
             "uncertain",
             "models that differ widely fit the data equally well",
             "move the MV further, both ways and for longer, from a plant at rest",
         )
     return trust
+
+
+def _overfitted(samples: Samples, best: Candidate) -> bool:
+    """Whether the form has more freedom than this record can check."""
+    form = best.form
+    # A few moves cannot both reveal several upsets and confirm the model.
+    upsets = form.drift + form.settling + bool(form.quirk) + (form.quirk is Quirk.WAVE)
+    return bool(
+        (samples.moves < 5 and upsets + form.zero / 2 > (1.5 if samples.cycles else 2))
+        # So long a dead time leaves most of the moves out of the comparison.
+        or (samples.moves > 3 and best.shape[0] > 0.45 * samples.u.size)
+        or samples.y.size < 4 * (best.shape.size + best.gains.size)
+        or best.gainless
+    )
 
 
 def check_cause(record: Record, plant: Transfer) -> None:

@@ -213,8 +213,10 @@ class RelayTest:
             if gap < 0 and (held > onset or toward * (pv - began) > 4 * band):
                 return True
             if held > 1.5 * hold + 2 * self._ramp:
-                gained = toward * (trace.latest(held / 4) - trace.mean(*self._third_quarter))
-                if 8 * gained < gap or held > 8 * hold:
+                second, third, last = (toward * trace.profile(self._moved_at, 4)[1:]).tolist()
+                # A double lag coasts on for a long time, but is seen to be braking.
+                braking = (last - third) - (third - second) > band
+                if (8 * (last - third) < gap and not braking) or held > 8 * hold:
                     # A load or drift has moved the plant: cycle about where it is now.
                     if toward * (pv - began) > 2 * band:
                         self._centre = (pv + began) / 2
@@ -307,10 +309,6 @@ class RelayTest:
     @property
     def _held(self) -> int:
         return self._trace.scans - self._moved_at
-
-    @property
-    def _third_quarter(self) -> tuple[float, float]:
-        return self._moved_at + self._held / 2, self._moved_at + self._held * 3 / 4
 
     @property
     def _ramp(self) -> float:
