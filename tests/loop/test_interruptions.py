@@ -178,3 +178,11 @@ def test_a_loop_says_so_while_missed_scans_keep_its_mv_still(gap):
     assert overload(rig, gap, 3).alarms == set()
     assert overload(rig, gap, 10).alarms == {"behind"}
     assert (rig.run(300).plant.pv, rig.alarms) == (pytest.approx(55, abs=0.01), set())
+
+
+def test_a_restart_does_not_wipe_out_the_time_already_spent_in_hold():
+    rig = Rig().auto().run(40, pv=math.nan)
+    rig.crash(10)
+    assert rig.run(1).core.mode == "auto"
+    rig.run(40, pv=math.nan).crash(30)
+    assert (rig.run(1).core.mode, rig.alarms) == ("manual", {"interrupted"})

@@ -262,6 +262,7 @@ class LoopCore(Scanner):
                 self._controller_fault("the stored tuning or set point does not fit the config")
         # A clock that went backwards says nothing of how long it was.
         seconds = min(seconds_away, 1e12) if seconds_away >= 0 else 1e12
+        self._away = self._history.away
         self.skip(max(1, round(seconds / self.settings.scan)))
 
     def _go_to_auto(self) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 MEMORY_BYTES = 4096
 
-_STRIDE, _SLOTS_WRITTEN = 0, 1
+_STRIDE, _SLOTS_WRITTEN, _AWAY = 0, 1, 2
 _TRIED, _TRIED_COUNT = 4, 4
 _RING = _TRIED + _TRIED_COUNT
 _SLOTS = (MEMORY_BYTES // 8 - _RING) // 2
@@ -28,7 +28,7 @@ class History:
         if 1 <= cells[_STRIDE] < 2**30 and 0 <= cells[_SLOTS_WRITTEN] < 2**53:
             self._stride, self._written = int(cells[_STRIDE]), int(cells[_SLOTS_WRITTEN])
         else:
-            self._stride = 1
+            self._stride, self.away = 1, 0
             self.forget()
             self.forget_tried()
 
@@ -37,6 +37,16 @@ class History:
         cells = memory.cast("B").cast("d")
         cells[:] = self._cells
         self._cells = cells
+
+    @property
+    def away(self) -> int:
+        """Scans that had passed without control when the last one was made."""
+        scans = self._cells[_AWAY]
+        return int(scans) if 0 <= scans < 2**53 else 0
+
+    @away.setter
+    def away(self, scans: int) -> None:
+        self._cells[_AWAY] = scans
 
     def note_tried(self, mv: float) -> None:
         self._turn = turn = (self._turn + 1) % _TRIED_COUNT

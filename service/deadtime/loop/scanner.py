@@ -52,6 +52,7 @@ class Scanner(Supervisor):
         bound = self._mv_bound
         if not -bound < mv_readback < bound or permit != permit:
             self.offline(Alarm.BAD_MV if permit == permit else Alarm.BAD_PERMIT)
+            self._history.away = self._away
             return nan
         reported = applied
         if not -bound < applied < bound:

@@ -120,6 +120,7 @@ class Supervisor:
                 self._interrupt(Alarm.BAD_PV if math.isnan(self.pv) else Alarm.BAD_FLOW)
         if not good:
             self._pass_uncontrolled(1)
+            self._history.away = self._away
             return
         if self._away:
             self._end_interruption()
@@ -173,7 +174,8 @@ class Supervisor:
             self._distrust(Alarm.INTERRUPTED)
 
     def _end_interruption(self) -> None:
-        scans, self._away = self._away, 0
+        scans = self._away
+        self._away = self._history.away = 0
         if scans > self._regulator.reach:
             self._regulator.forget()
         self.health.resume(scans)
