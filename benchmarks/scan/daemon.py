@@ -84,8 +84,10 @@ class Daemon(ExitStack):
     def settle(self):
         """Wait out the start: for the first fit, or for the last command to be stored."""
         time.sleep(2)
-        if background := self._background:
-            self._wait(lambda: background.done["fits"], "a fit")
+        # On a full core the worker starves. The window then reports that it saw no fit.
+        give_up = time.monotonic() + 40
+        while self._background and not self._background.done["fits"] and time.monotonic() < give_up:
+            time.sleep(0.1)
 
     def measure(self, seconds):
         before, failures = self._counters(), self._failures()

@@ -78,9 +78,14 @@ def cpu(site, options):
 def capacity(site, options):
     for layout in options.layouts:
         for loops, required in zip(LOOPS[layout], (True, False), strict=True):
-            window = _steady(site, Setup(layout, loops), options.seconds)
+            figure = f"{loops:,} loops at 100 ms, {LAYOUTS[layout]}"
+            try:
+                window = _steady(site, Setup(layout, loops), options.seconds)
+            except BenchmarkError as error:
+                yield Line(figure, f"not measured: {error}", "", False, required)
+                continue
             yield Line(
-                f"{loops:,} loops at 100 ms, {LAYOUTS[layout]}",
+                figure,
                 f"{window.missed_share:.1%} of {window.scans + window.missed} scans missed, "
                 f"{window.load:.0%} of the core ({window.beside})",
                 "under 1 % missed" if required else "(aim: under 1 % missed)",

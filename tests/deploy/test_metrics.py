@@ -15,6 +15,9 @@ from deadtime.daemon.stats import DeviceStats
 from deadtime.loop.alarms import Alarm
 from deadtime.loop.core import LoopCore
 from deadtime.loop.settings import LoopSettings
+from deadtime.tuning.design import design
+from deadtime.tuning.result import Margins
+from deadtime.tuning.settings import PidSettings
 from deadtime.web import metrics
 from deadtime.web.metrics import Metrics
 from plant_emulator.emulator import Emulator
@@ -228,3 +231,16 @@ async def test_a_scrape_that_gives_up_does_not_fail_the_next(unscanned):
     await asyncio.sleep(0)
     impatient.cancel()
     assert Page(await patient)("mode", loop="A") == 4
+
+
+async def test_a_margin_without_a_limit_is_infinite(unscanned):
+    core = unscanned.loops["A"].core
+    margins = Margins(
+        stable=True, ms=1, mt=1, gain_factors=(0, None), delay_rise=None, delay_fall=2.5
+    )
+    tuning = design(None, PidSettings(structure="pid", kp=1), core.settings.scan)
+    core.install(tuning.model_copy(update={"margins": margins}))
+    page = await page_of(unscanned)
+    assert 'deadtime_gain_margin{loop="A"} +Inf\n' in page.text
+    assert page("delay_margin_seconds") == 2.5
+    assert page("loop_info", structure="pid") == 1

@@ -9,7 +9,6 @@ from math import inf, isfinite, nan
 from operator import attrgetter
 
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.utils import floatToGoString
 
 from deadtime.control.model import Model
 from deadtime.daemon.hmi import MODE_NUMBERS, TUNE_NUMBERS
@@ -111,7 +110,8 @@ _SETS: dict[str, tuple[str, str, Callable[[LoopCore], Mapping[str, int]]]] = {
 
 def loop_families() -> list[Metric]:
     """Empty, and in the order of `loop_lines`."""
-    helps = {name: entry[0] for name, entry in (*_NUMBERS.items(), *_SETS.items())}
+    helps = {name: text for name, (text, _) in _NUMBERS.items()}
+    helps |= {name: text for name, (text, _, _) in _SETS.items()}
     helps["loop_info"] = "The loop's device, units and controller structure."
     return [
         (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
@@ -126,7 +126,7 @@ def loop_lines(loops: Sequence[tuple[str, ServedLoop]]) -> list[bytes]:
     cores = [(f'{{loop="{_escaped(name)}"', served.core) for name, served in loops]
     families = [
         [
-            f"deadtime_{name}{label}}} {x if isfinite(x := read(core)) else floatToGoString(x)}\n"
+            f"deadtime_{name}{label}}} {x if isfinite(x := read(core)) else _spelled(x)}\n"
             for label, core in cores
         ]
         for name, (_, read) in _NUMBERS.items()
@@ -151,6 +151,10 @@ def _info(name: str, served: ServedLoop) -> str:
         f'unit="{_escaped(settings.unit)}",mv_unit="{_escaped(settings.mv_label)}",'
         f'structure="{structure}"}} 1\n'
     )
+
+
+def _spelled(not_finite: float) -> str:
+    return "+Inf" if not_finite > 0 else "-Inf" if not_finite < 0 else "NaN"
 
 
 def _escaped(text: str) -> str:
