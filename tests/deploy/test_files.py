@@ -104,7 +104,8 @@ def test_systemd_unit(tmp_path):
 
 
 def test_prometheus_config_and_rules():
-    run("promtool", "check", "config", "--lint-fatal", DEPLOY / "prometheus/prometheus.yml")
+    for name in ("prometheus.yml", "local.yml"):
+        run("promtool", "check", "config", "--lint-fatal", DEPLOY / "prometheus" / name)
     run("promtool", "test", "rules", DEPLOY / "prometheus/alerts.test.yml")
 
 
