@@ -21,7 +21,7 @@ LOOPS = {"TIC": {}}
 READS = ["/api/v1/loops", path("TIC"), path("TIC", "trend"), "/api/v1/audit", "/metrics"]
 ALWAYS_OPEN = ["/", "/static/main.js", "/healthz", "/readyz", "/openapi.json"]
 NAMED = {
-    "anna": {"role": "operator", "file": "anna.token"},
+    "shift-a": {"role": "operator", "file": "shift-a.token"},
     "wall": {"role": "viewer", "env": "WALL_TOKEN"},
 }
 
@@ -67,27 +67,27 @@ async def test_one_token_guards_every_command_and_no_read(tmp_path, monkeypatch)
 
 async def test_a_viewer_token_closes_reads_and_no_token_leaks(tmp_path, monkeypatch):
     monkeypatch.setenv("WALL_TOKEN", "wall-secret")
-    (tmp_path / "anna.token").write_text("anna-secret\r\n", "utf-16")
+    (tmp_path / "shift-a.token").write_text("shift-a-secret\r\n", "utf-16")
     with capture_logs() as log:
         async with running(tmp_path, LOOPS, {"tokens": NAMED}) as rig:
             assert await codes(rig, READS) == {401}
             assert await codes(rig, ALWAYS_OPEN) == {200}
             assert await codes(rig, READS, bearer("wall-secret")) == {200}
             assert await command(rig, bearer("wall-secret")) == 401
-            assert await command(rig, bearer("anna-secret")) == 200
-            assert (await rig.daemon.audit("TIC", 1))[0]["who"] == "anna"
+            assert await command(rig, bearer("shift-a-secret")) == 200
+            assert (await rig.daemon.audit("TIC", 1))[0]["who"] == "shift-a"
             for url in [*READS, "/api/v1/service"]:
-                reply = await rig.http.get(url, headers=bearer("anna-secret"))
+                reply = await rig.http.get(url, headers=bearer("shift-a-secret"))
                 assert "-secret" not in reply.text
-            assert reply.json()["you"] == {"name": "anna", "role": "operator", "tokens": True}
+            assert reply.json()["you"] == {"name": "shift-a", "role": "operator", "tokens": True}
     assert any(line["event"] == "request refused" for line in log)
     assert "-secret" not in repr(log)
 
 
 async def test_a_reload_replaces_a_token(tmp_path):
-    file = tmp_path / "anna.token"
+    file = tmp_path / "shift-a.token"
     file.write_text("old")
-    async with running(tmp_path, LOOPS, {"tokens": {"anna": NAMED["anna"]}}) as rig:
+    async with running(tmp_path, LOOPS, {"tokens": {"shift-a": NAMED["shift-a"]}}) as rig:
         file.write_text("new")
         await rig.daemon.reload()
         assert (await command(rig, bearer("old")), await command(rig, bearer("new"))) == (401, 200)
@@ -152,7 +152,10 @@ async def test_a_daemon_that_cannot_serve_says_why(tmp_path):
         for service, words in [
             ({"listen": f"127.0.0.1:{taken.getsockname()[1]}"}, "already in use"),
             ({"tls_certificate": "none.crt", "tls_key": "none.key"}, "none.crt"),
-            ({"tokens": {"anna": NAMED["anna"]}}, "service.tokens.anna: file: No such file"),
+            (
+                {"tokens": {"shift-a": NAMED["shift-a"]}},
+                "service.tokens.shift-a: file: No such file",
+            ),
         ]:
             with pytest.raises(UserError, match=words):
                 async with running(tmp_path, LOOPS, service):
@@ -173,16 +176,16 @@ def test_listening_beyond_loopback_needs_a_token(listen, monkeypatch):
     "table",
     [
         {"tokens": "pasted"},
-        {"tokens": {"anna": "pasted"}},
-        {"tokens": {"anna": {"role": "operator", "token": "pasted"}}},
-        {"tokens": {"anna": {"role": "operator", "env": "pasted"}}},
+        {"tokens": {"shift-a": "pasted"}},
+        {"tokens": {"shift-a": {"role": "operator", "token": "pasted"}}},
+        {"tokens": {"shift-a": {"role": "operator", "env": "pasted"}}},
         {
             "tokens": {
                 "a": {"role": "viewer", "env": "TWICE"},
                 "b": {"role": "viewer", "env": "TWICE"},
             }
         },
-        {"tokens": {"anna": {"role": "operator", "env": "BLANK"}}},
+        {"tokens": {"shift-a": {"role": "operator", "env": "BLANK"}}},
         {"listen": "9760"},
         {"listen": "127.0.0.1:70000"},
         {"tls_key": "web.key"},

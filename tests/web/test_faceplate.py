@@ -102,10 +102,10 @@ async def test_stale_data_looks_stale_and_takes_no_command(rig, browser):
 
 @pytest.mark.slow
 async def test_signing_in(tmp_path, browser, monkeypatch):
-    monkeypatch.setenv("ANNA", "anna-secret")
+    monkeypatch.setenv("SHIFT_A", "shift-a-secret")
     monkeypatch.setenv("WALL", "wall-secret")
     tokens = {
-        "anna": {"role": "operator", "env": "ANNA"},
+        "shift-a": {"role": "operator", "env": "SHIFT_A"},
         "wall": {"role": "viewer", "env": "WALL"},
     }
     async with (
@@ -121,11 +121,11 @@ async def test_signing_in(tmp_path, browser, monkeypatch):
 
         await button(page, "Sign out wall (viewer)").click()
         await button(page, "Enter a token").click()
-        await enter(page, "Token", "anna-secret")
+        await enter(page, "Token", "shift-a-secret")
         await button(page, "Auto").click()
         await until(lambda: rig.status("TIC")["mode"] == "auto")
         await page.get_by_role("link", name="Devices and log").click()
-        await expect(page.get_by_role("region", name="Commands")).to_contain_text("anna")
+        await expect(page.get_by_role("region", name="Commands")).to_contain_text("shift-a")
 
 
 @pytest.mark.slow

@@ -87,7 +87,7 @@ class TokenSettings(Table):
 
 def _a_table_of_tokens(tokens: Any) -> Any:
     if not isinstance(tokens, dict):
-        raise ValueError("should be one table for each name, such as [service.tokens.anna]")
+        raise ValueError("should be one table for each name, such as [service.tokens.shift-a]")
     return tokens
 
 
