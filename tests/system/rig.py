@@ -10,6 +10,7 @@ import sys
 import time
 
 import httpx
+import pytest
 
 from deadtime.config.load import load_config
 from deadtime.daemon.service import Daemon
@@ -27,6 +28,9 @@ LOOP = {
     "autotune": {"amplitude": 10, "max_deviation": 30},
 }
 HANDOVER_TAGS = ("applied_mv", "permit", "health")
+both_protocols = pytest.mark.parametrize(
+    "protocol", ["modbus", pytest.param("opcua", marks=pytest.mark.slow)]
+)
 
 
 async def until(condition, timeout=60.0):

@@ -10,6 +10,7 @@ from tests.system.rig import LOOP, auto, mode, scans, until
 pytestmark = pytest.mark.usefixtures("jobs")
 
 
+@pytest.mark.slow
 async def test_a_device_that_is_always_slow_is_controlled_and_reported(site, monkeypatch):
     monkeypatch.setattr("deadtime.daemon.scan._FRESH_SECONDS", 0.05)
     plc = await site.emulate()
@@ -22,6 +23,7 @@ async def test_a_device_that_is_always_slow_is_controlled_and_reported(site, mon
     assert daemon.devices["plc"].missed > daemon.devices["plc"].scans
 
 
+@pytest.mark.slow
 async def test_a_heartbeat_or_status_tag_that_does_not_exist_stops_no_loop(site):
     plc = await site.emulate("opcua")
     site.devices["plc"]["heartbeat"] = "ns=2;s=NoHeartbeat"

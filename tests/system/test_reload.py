@@ -3,7 +3,18 @@ import asyncio
 import pytest
 
 from deadtime.errors import CommandError, ConfigError
-from tests.system.rig import MODEL, alarms, auto, command, mode, relay_moved, scans, settled, until
+from tests.system.rig import (
+    MODEL,
+    alarms,
+    auto,
+    both_protocols,
+    command,
+    mode,
+    relay_moved,
+    scans,
+    settled,
+    until,
+)
 
 pytestmark = pytest.mark.usefixtures("jobs")
 
@@ -14,7 +25,7 @@ async def reload(site, daemon):
     await until(lambda: daemon.ready)
 
 
-@pytest.mark.parametrize("protocol", ["modbus", "opcua"])
+@both_protocols
 async def test_unchanged_loops_do_not_notice(site, protocol):
     names = ["added", "A", "testing", "removed", "retuned", "slowed"]
     plc = await site.emulate(protocol, names, tags=["health"], own={"testing": {"dead": True}})

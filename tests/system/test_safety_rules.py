@@ -15,6 +15,7 @@ from tests.system.rig import (
     SCAN,
     alarms,
     auto,
+    both_protocols,
     command,
     mode,
     relay_moved,
@@ -25,10 +26,9 @@ from tests.system.rig import (
 )
 
 pytestmark = pytest.mark.usefixtures("jobs")
-both_protocols = pytest.mark.parametrize("protocol", ["modbus", "opcua"])
 
 
-@both_protocols
+@pytest.mark.parametrize("protocol", ["modbus", "opcua"])
 async def test_1_connecting_changes_only_the_heartbeat_and_the_status_tags(site, protocol):
     statuses = ("health", "mode_status", "tune_status")
     plc = await site.emulate(protocol, heartbeat=True, tags=statuses)
@@ -147,6 +147,7 @@ async def test_5_a_plc_in_stop_holds_the_mv_and_is_not_controlled_at_connect(sit
     await until(lambda: plc.written("mv", "A"))
 
 
+@pytest.mark.slow
 async def test_5_a_pv_that_ignores_the_mv_ends_in_manual(site):
     plc = await site.emulate(frozen=True)
     daemon = await site.daemon()
@@ -179,6 +180,7 @@ async def test_6_only_a_short_interruption_with_our_own_mv_resumes(site, protoco
     assert (mode(daemon, "moved"), alarms(daemon, "moved")) == ("manual", ["mv_changed"])
 
 
+@pytest.mark.slow
 async def test_6_a_move_inside_the_dead_time_is_not_made_again_after_a_restart(site):
     plc = await site.emulate(delay=1.5)
     site.loops["A"]["model"] = site.loops["A"]["model"] | {"dead_time": 1.5}
@@ -267,6 +269,7 @@ async def test_9_a_write_whose_answer_is_lost_is_not_sent_again(site):
     assert (mode(daemon), alarms(daemon)) == ("manual", [])
 
 
+@pytest.mark.slow
 async def test_10_scans_missed_in_a_freeze_are_counted_and_never_made_up(site):
     plc = await site.emulate()
     site.loops["A"]["scan"] = 0.05

@@ -45,6 +45,7 @@ async def test_of_two_daemons_started_together_one_controls(site):
     assert sorted(daemon.loops["A"].has_scanned for daemon in both) == [False, True]
 
 
+@pytest.mark.slow
 async def test_a_rival_that_came_while_the_link_was_down_is_left_alone(site):
     plc = await site.emulate(heartbeat=True)
     proxy = await site.proxy(timeout=5)
