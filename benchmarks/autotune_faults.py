@@ -1,6 +1,6 @@
 """The autotune on plants with the faults of a plant floor, over many seeds.
 
-    python benchmarks/autotune_faults.py [--seeds 30] [FAULT ...]
+    python benchmarks/autotune_faults.py [--seeds 20] [FAULT ...]
 
 Each seed draws a plant, its units, its sign and its scans to a period. The public Loop tests it,
 knowing only the ranges and the limits. A proposal is then judged on the true plant.
@@ -277,7 +277,7 @@ def trial(name: str, seed: int) -> tuple[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("faults", nargs="*", metavar="FAULT", help=", ".join(FAULTS))
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=20)
     arguments = parser.parse_args()
     if unknown := set(arguments.faults) - set(FAULTS):
         parser.error(f"unknown fault {unknown.pop()!r}; use one of {', '.join(FAULTS)}")

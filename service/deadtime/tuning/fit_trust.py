@@ -57,7 +57,9 @@ def judge(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Trust:
     # One step proves little against a random walk, but no walk is fitted down to white noise.
     scatter = long_run_variance(samples, best.residual)
     white = scatter < 2.5 * samples.noise**2 and effect @ effect > _PLAIN_EFFECT * scatter
-    if evidence < _LEAST_EVIDENCE * (0.2 if white else 1.0):
+    # A smooth PV with no noise is foretold by its past even better than by a model.
+    exact = samples.cycles and misfit < 0.005
+    if evidence < _LEAST_EVIDENCE * (0.2 if white else 1.0) and not exact:
         raise TuningError(
             "no_response",
             "the PV's motion cannot be told from noise and drift",

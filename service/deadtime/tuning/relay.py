@@ -199,13 +199,18 @@ class RelayTest:
         for half in range(halves):
             if half and not self._switch(baseline):
                 break
-            crossings += yield from self._cross(window, band, answer.onset, hold)
+            crossings += yield from self._cross(
+                window, band, answer.onset, hold, bool(baseline.slope)
+            )
         return crossings
 
-    def _cross(self, window: float, band: float, onset: float, hold: float) -> Scans[bool]:
+    def _cross(
+        self, window: float, band: float, onset: float, hold: float, sloped: bool
+    ) -> Scans[bool]:
         """Wait until the PV is past the centre, or plainly will not get there."""
         trace, toward = self._trace, self._sign * self._side
         began = trace.latest(window)
+        before = trace.mean(self._moved_at - max(window, 1.0), self._moved_at)
         while True:
             yield
             pv, held = trace.latest(window), self._held
@@ -220,8 +225,8 @@ class RelayTest:
                     # A load or drift has moved the plant: cycle about where it is now.
                     if toward * (pv - began) > 2 * band:
                         self._centre = (pv + began) / 2
-                    elif self._switches == 2 and toward * (pv - began) < -6 * band:
-                        # The probe's answer was the dip of an inverse response, or no answer.
+                    elif (sloped or self._switches == 2) and toward * (pv - before) < -6 * band:
+                        # The probe saw the dip of an inverse response, or a slope flattening out.
                         self._sign = -self._sign
                     return False
 

@@ -65,7 +65,7 @@ def find_baseline(trace: Trace, room: float, patience: float) -> Baseline | None
             return Baseline(centre, mean, 0.0, span, noise, wander, change / 2)
         if bend < 4 * error:
             sure = 6 * error < 0.05 * change
-            return line if sure or overdue or moved > 0.08 * room else None
+            return line if sure or overdue or moved > 0.15 * room else None
     return line if overdue or moved > 0.4 * room else None
 
 
