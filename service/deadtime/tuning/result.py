@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pydantic import Field
+
 from deadtime.control.model import Model
 from deadtime.schema import Table
 from deadtime.tuning.settings import ControllerSettings
@@ -28,7 +30,7 @@ class Tuning(Table):
     """As the user gave them."""
     resolved: dict[str, Any]
     """The same as a controller table with the tuning rules applied, for `status`."""
-    parameters: dict[str, Any] = {}
+    parameters: dict[str, Any] = Field(default_factory=dict)
     """Whatever else the structure needs to build its controller, as JSON."""
     uncertainty: float = 0.0
     """The relative error of the model's frequency response that the design allowed for."""
