@@ -99,7 +99,7 @@ class Form:
             poles.append(-(1.001 if near else 1.0) / lag)
         return poles
 
-    def transfer(self, shape: Floats, gains: Floats, lean: float = 0.5) -> Transfer:
+    def transfer(self, shape: Floats, gains: Floats, lean: float = 0.3) -> Transfer:
         """For an uneven plant, `lean` goes from its tame side at -1 to its lively side at 1."""
         poles, num = self.poles(shape), gains[1::-1] if self.zero else gains[:1]
         if self.quirk in UNEVEN_PACE:
