@@ -107,6 +107,26 @@ def test_refused_writes_do_not_wander_and_end_in_manual():
     assert rig.alarms == {"write_refused", "interrupted"}
 
 
+@pytest.mark.parametrize(
+    "answer",
+    [
+        lambda core: core.acknowledge(),
+        lambda core: core.set_mv(45),
+        lambda core: core.set_mode("auto"),
+    ],
+    ids=["acknowledge", "another mv", "auto"],
+)
+def test_a_refused_manual_move_stays_on_show_until_the_operator_answers(answer):
+    rig = Rig()
+    rig.core.set_mv(10)
+    assert rig.core.step(50.0, 40.0) == 10
+    rig.core.write_refused("not writable")
+    assert rig.run(20).writes == []
+    assert (rig.alarms, rig.core.mv, rig.core.healthy) == ({"write_refused"}, 40, True)
+    answer(rig.core)
+    assert rig.run(3).alarms == set()
+
+
 ENDINGS = INTERRUPTIONS | {"abort": lambda rig, _: rig.core.abort_autotune()}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from deadtime.control.model import Model
 from deadtime.errors import BadValueError, CommandError, ConfigError, TuningError
-from deadtime.loop.alarms import FORCED_MANUAL, POOR_TUNING
+from deadtime.loop.alarms import FORCED_MANUAL, POOR_TUNING, Alarm
 from deadtime.loop.autotune import FitJob, TuneState
 from deadtime.loop.events import Listener
 from deadtime.loop.modes import TRANSITIONS, Mode, State, Trigger
@@ -155,6 +155,7 @@ class LoopCore(Scanner):
         if self._state is not State.MANUAL and not blind:
             raise self._refusal_to("take an MV")
         self._wanted = number
+        self.alarms.clear(Alarm.WRITE_REFUSED)
         if self._give_back is not None:
             self._give_back = None
             self._changed()
@@ -232,7 +233,7 @@ class LoopCore(Scanner):
 
     def acknowledge(self) -> None:
         """Clear the alarms that report something past."""
-        self.alarms.clear(*FORCED_MANUAL, *POOR_TUNING)
+        self.alarms.clear(*FORCED_MANUAL, *POOR_TUNING, Alarm.WRITE_REFUSED)
 
     def saved(self) -> SavedLoop:
         return SavedLoop(
@@ -273,7 +274,7 @@ class LoopCore(Scanner):
         self._entry = Mode.MANUAL
         self._setpoint.follow(self.pv, latch=True)
         self._fire(Trigger.AUTO)
-        self.alarms.clear(*FORCED_MANUAL)
+        self.alarms.clear(*FORCED_MANUAL, Alarm.WRITE_REFUSED)
 
     def _mv_noise(self, mv: float) -> float:
         """How far noise has thrown this MV from the one that holds the plant steady."""

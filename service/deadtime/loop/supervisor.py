@@ -140,7 +140,10 @@ class Supervisor:
         doubted = self._away or self._refused
         if self._refused and self._refusal is None:
             self._refused = 0
-            self.alarms.clear(Alarm.WRITE_REFUSED)
+            # Manual does not write again, so a quiet scan says nothing, and the operator
+            # has yet to learn that the valve did not move.
+            if self._state not in (State.MANUAL, State.HOLD_MANUAL):
+                self.alarms.clear(Alarm.WRITE_REFUSED)
         self._refusal = None
         if output.is_at(readback):
             return

@@ -10,6 +10,7 @@ const MV_UNREAD = ["no_link", "bad_mv", "rival", "plc_stopped"];
 // These report something past and wait to be acknowledged. The others clear with their cause.
 export const LATCHED = [
   "interrupted", "mv_changed", "no_response", "fault", "config_changed", "retune", "fallback",
+  "write_refused",
 ];
 
 export function modeBadge(mode) {
