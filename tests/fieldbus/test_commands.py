@@ -145,6 +145,11 @@ def test_browse_fetches_the_certificate_that_a_secure_device_pins(config, node_o
     assert "did you mean 'plc'" in deadtime("browse", path, "plc1")[1]
 
 
+@pytest.mark.parametrize("server", ["127.0.0.1", "localhost:4841"])
+def test_browse_shows_how_to_spell_a_bare_address(server):
+    assert f"write opc.tcp://{server}" in deadtime("browse", server)[1]
+
+
 def test_browse_refuses_what_it_cannot_list():
     assert "deadtime check" in deadtime("browse", "modbus-tcp://127.0.0.1")[1]
     assert "hunter2" not in "".join(deadtime("browse", "opc.tcp://joe:hunter2@127.0.0.1"))

@@ -4,12 +4,13 @@ import asyncio
 import json
 import os
 import signal
+import socket
 import sys
 from asyncio.subprocess import PIPE, STDOUT
 
 import pytest
 
-from deadtime.cli.client import DEFAULT_URL
+from deadtime.cli.client import DEFAULT_URL, connect
 from deadtime.cli.set import edited
 from deadtime.config.service import ServiceSettings
 from deadtime.errors import UserError
@@ -120,6 +121,17 @@ async def test_a_token_and_a_private_certificate(tmp_path, monkeypatch):
 
 async def test_with_no_daemon_the_remedy_is_given():
     assert "deadtime run" in await run(f"127.0.0.1:{free_port()}", "status", code=1)
+
+
+def test_a_read_gives_up_on_a_port_that_never_answers(monkeypatch):
+    monkeypatch.setattr("deadtime.cli.client._READ_SECONDS", 0.05)
+    monkeypatch.setattr("deadtime.cli.client._ANSWER_SECONDS", None)
+    with (
+        socket.create_server(("127.0.0.1", 0)) as silent,
+        connect(f"127.0.0.1:{silent.getsockname()[1]}") as client,
+        pytest.raises(UserError, match="check the address"),
+    ):
+        client.get("/loops")
 
 
 async def test_ctrl_c_aborts_the_test_and_gives_the_mv_back(tmp_path):

@@ -1,5 +1,6 @@
 """`deadtime browse`: lists an OPC UA server's nodes, in the spelling that a config takes."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -53,6 +54,8 @@ def _settings(server: str, device: str | None) -> "DeviceSettings":
         if device:
             raise UserError("a device's name goes with a config file; with a URL, leave it out")
         return parse(DeviceSettings, {"url": server})
+    if re.fullmatch(r"[\w.-]+:\d+|[\d.]{7,}", server) and not Path(server).exists():
+        raise UserError(f"{server} is neither a URL nor a file; write opc.tcp://{server}")
     root = read_toml(Path(server))
     tables = root["devices"] if isinstance(root.get("devices"), dict) else {}
     if device is None and len(tables) == 1:

@@ -21,6 +21,8 @@ LoopName = Annotated[str, typer.Argument(metavar="LOOP", help="The loop's name."
 
 # A change of controller settings is answered only once the new design is done.
 _ANSWER_SECONDS = 120
+# A read waits for nothing, and a wrong port (the PLC's, say) may never answer it.
+_READ_SECONDS = 15
 
 
 class NoAnswerError(UserError):
@@ -33,7 +35,7 @@ class Client:
         self._url = url
 
     def get(self, path: str, **query: Any) -> Any:
-        return self._send("GET", path, params=query)
+        return self._send("GET", path, params=query, timeout=_READ_SECONDS)
 
     def read(self, loop: str, part: str = "") -> Any:
         return self.get(_path(loop, part))
