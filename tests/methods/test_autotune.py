@@ -21,6 +21,7 @@ def autotuned(controller, plant):
 
 
 def step_response(plant):
+    """100 s, twice the settling time. Over longer, any error in the gain would swamp the IAE."""
     return np.array([plant.step(1.0) for _ in range(400)])
 
 

@@ -23,6 +23,10 @@ def search(samples: Samples) -> list[Candidate]:
         found.append(refine(samples, replace(form, drift=True, settling=form.lags > 0), start))
     for vary in (_other_starts, _richer_plants, _richer_plants, _other_starts):
         _extend(samples, found, vary)
+    if _elaborate(rank(samples, found)[0][1]):
+        # A strong zero leads the plain forms astray, so that no descendant of theirs finds it.
+        found.append(refine(samples, *_grid(samples, zero=True)[0]))
+        _extend(samples, found, _other_starts)
     plain = len(found)
     leader = rank(samples, found)[0][1]
     ragged = long_run_variance(samples, leader.residual) > 2 * samples.noise**2
@@ -134,8 +138,8 @@ def _with_quirk(samples: Samples, parent: Candidate) -> Starts:
     ]
 
 
-def _grid(samples: Samples) -> Starts:
-    """The best start for each of the simplest forms."""
+def _grid(samples: Samples, zero: bool = False) -> Starts:
+    """The best start for each of the simplest forms, or for two lags with a zero."""
     count = samples.u.size
     time = samples.seen / count
     trends = np.linalg.qr(np.array([time**0, time, np.exp(-6 * time)]).T)[0].T
@@ -144,8 +148,9 @@ def _grid(samples: Samples) -> Starts:
 
     def match(form: Form, option: list[float]) -> tuple[float, list[float]]:
         poles = form.poles(np.array([0.0, *option]))
-        response = respond(poles, form.integrating, 0.0, samples.u)[0]
-        explained, delay = matcher.best_delay(response, delays)
+        response, slope = respond(poles, form.integrating, 0.0, samples.u)
+        leads = [share * math.exp(option[0]) for share in (-3, -1, 2, 4)] if zero else [0.0]
+        explained, delay = max(matcher.best_delay(response + t * slope, delays) for t in leads)
         return explained, [delay, *option]
 
     lags = np.log(np.geomspace(0.5, count, 16)).tolist()
@@ -155,6 +160,8 @@ def _grid(samples: Samples) -> Starts:
         Form(True, 0): [[]],
         Form(True, 1): [[lag] for lag in lags],
     }
+    if zero:
+        options = {Form(False, 2, zero=True): [[lag, 0.1] for lag in lags]}
     return [(form, max(match(form, o) for o in options[form])[1]) for form in options]
 
 

@@ -35,25 +35,32 @@ class Candidate:
         form = self.form
         size = self.shape.size + self.gains.size + 0.7 * bool(form.quirk) + 0.5 * form.zero
         must_explain = 0.007 if form.quirk else 0.0
-        if form.zero and self.gains[0] * self.gains[1] > 0:
-            # A lead can nearly cancel a slow pole, and so give any gain, or the wrong class.
+        lead = form.zero and self.gains[0] * self.gains[1] > 0
+        if lead or (form.integrating and self._zero_outlasts(0.15)):
+            # Such a zero can nearly cancel a slow pole, and so give any gain, sign or class.
             size += 4.5 if form.integrating else 1.5
             must_explain = 0.04
         if self.gainless:
             size += 5.0
-        if any(-3 * pole.real * self.residual.size < 1 for pole in form.poles(self.shape)):
-            size += 1.5  # a lag far longer than the record is more likely an integrator
+        if any(-2 * pole.real * self.residual.size < 1 for pole in form.poles(self.shape)):
+            # More likely an integrator, bent by a move that reached the plant a little late.
+            size += 1.5
+            must_explain = 0.05
         return size + (self.misfit + must_explain**2 * self.residual.size) / price
 
     @property
     def gainless(self) -> bool:
         """Whether its zero is so slow that the record shows nothing of the gain, or its sign."""
-        slowest = 0.5 * self.residual.size * abs(self.gains[0])
-        return self.form.zero and bool(abs(self.gains[1]) > slowest)
+        return self._zero_outlasts(0.25 if self.form.integrating else 0.5)
 
     @property
     def plant(self) -> Transfer:
         return self.form.transfer(self.shape, self.gains)
+
+    def _zero_outlasts(self, share: float) -> bool:
+        """Whether it has a zero whose time constant is more than this share of the record."""
+        slowest = share * self.residual.size * abs(self.gains[0])
+        return self.form.zero and bool(abs(self.gains[1]) > slowest)
 
 
 def solve(samples: Samples, form: Form, shape: Floats) -> Candidate:

@@ -77,6 +77,7 @@ class RelayTest:
         self._reach = 0.0  # how far the PV has gone for each unit of a level
         self._centre = 0.0
         self._give_up_at = math.inf
+        self._drifting = False
         self._script = self._run()
 
     def step(self, pv: float, applied: float) -> float:
@@ -113,6 +114,7 @@ class RelayTest:
 
     def _run(self) -> Iterator[None]:
         baseline = yield from self._listen()
+        self._drifting = bool(baseline.slope)
         self._phase = "waiting for the PV to answer"
         answer = yield from self._probe(baseline)
         hold, levelled = float(self._held), answer.levelled
@@ -356,6 +358,9 @@ class RelayTest:
         if not self._switches:
             remedy = "bring the plant to rest, then test again"
             return TuningError("max_deviation", f"{cause} before the MV had moved", remedy)
+        if self._drifting:
+            remedy = "check that the MV reaches the plant, and test when the PV is steady"
+            return TuningError("max_deviation", f"{cause}, and was drifting from the first", remedy)
         remedy = "lower the amplitude or raise max_deviation, and test while the load is steady"
         return TuningError("max_deviation", cause, remedy)
 
