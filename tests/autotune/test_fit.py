@@ -7,6 +7,7 @@ from deadtime.errors import TuningError
 from deadtime.tuning.fit import fit
 from deadtime.tuning.fit_forms import respond
 from deadtime.tuning.record import Record
+from plant_emulator.process import Plant
 from tests.autotune.rig import make_plant, record_of
 
 
@@ -128,3 +129,25 @@ def test_records_with_nothing_in_them_are_refused():
     assert refusal(Record(1.0, noise.cumsum(), step)) == "no_response"
     assert refusal(Record(1.0, np.arange(200.0), step)) == "no_response"
     assert refusal(Record(1.0, noise * 1e200, step)) == "out_of_range"
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("num", "den", "delay"), [([-30, 1], [800, 60, 1], 10), ([20, 0.25], [800, 60, 1], 40)]
+)
+def test_a_strong_zero_is_not_taken_for_an_integrator(num, den, delay, seed):
+    model = fit(record_of(make_plant(num, den, delay, noise=0.1, seed=seed))).model
+    assert not model.integrating
+    assert model.gain == pytest.approx(num[-1], rel=0.25)
+
+
+@pytest.mark.parametrize("late", [2, 4])
+def test_a_move_that_arrives_part_of_a_scan_late_leaves_an_integrator_one(late):
+    mvs = record_of(make_plant([0.012], [5, 1, 0], 20, noise=0.02)).mv
+    for move in np.flatnonzero(np.diff(mvs))[1:4] + 1:
+        fine = np.repeat(mvs, 5)
+        fine[5 * move : 5 * move + late] = mvs[move - 1]
+        plant = Plant([0.012], [5, 1, 0], 20, 0.2, pv=50, mv=mvs[0], noise=0.02)
+        model = fit(Record(1.0, logged(plant, fine.tolist()).pv[::5], mvs)).model
+        assert model.integrating
+        assert model.gain == pytest.approx(0.012, rel=0.03)

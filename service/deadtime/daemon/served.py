@@ -35,7 +35,7 @@ log = structlog.get_logger()
 # These come to all loops of a device at once, and are logged for the device.
 _OF_THE_DEVICE = (Alarm.STARTING, Alarm.NO_LINK, Alarm.RIVAL, Alarm.PLC_STOPPED)
 # The core has an alarm of its own, bad_<role>, for each of these.
-_ALARMED_ROLES = ("pv", "mv", "permit", "flow", "disturbance")
+_ALARMED_ROLES = ("pv", "mv", "permit", "flow", "disturbance", "setpoint")
 _REPEATED_FAULT_SECONDS = 60.0
 
 
