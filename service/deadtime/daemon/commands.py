@@ -79,9 +79,7 @@ def earlier_tuning(loop: ServedLoop, wanted: object) -> Tuning:
                 return tuning
             raise CommandError(f"the stored tuning {entry.id} is damaged; choose another")
     known = ", ".join(str(entry.id) for entry in history) or "none"
-    raise BadValueError(
-        f"the loop's history has no tuning {wanted!r:.40}; its numbers are: {known}"
-    )
+    raise BadValueError(f"the loop's history has no tuning {wanted!r:.40}; its IDs are: {known}")
 
 
 def history_of(loop: ServedLoop) -> list[dict[str, Any]]:

@@ -15,7 +15,7 @@ from deadtime.tuning.fit_forms import Quirk
 from deadtime.tuning.fit_reduce import crossover, reduce
 from deadtime.tuning.fit_samples import Samples, busiest, clean, condense, count_moves
 from deadtime.tuning.fit_search import search
-from deadtime.tuning.fit_solve import Candidate, rank, refine
+from deadtime.tuning.fit_solve import Candidate, favour_integrator, rank, refine
 from deadtime.tuning.fit_trust import Trust, check_cause, judge
 from deadtime.tuning.record import Record
 
@@ -104,6 +104,7 @@ def _conclude(
         ranked = rank(
             samples, [refine(samples, c.form, c.form.stretched(c.shape, factor)) for c in leaders]
         )
+    ranked = favour_integrator(ranked)
     best = ranked[0][1]
     if best.misfit < 0.5 * samples.y.size:
         check_cause(record, best.plant)

@@ -15,6 +15,8 @@ from deadtime.tuning.fit_samples import Samples
 _PRICE = 10.0
 # Misfit below this share of the PV's motion is not worth a parameter, even with no noise.
 _NEGLIGIBLE = 1.5e-3
+# What a move that is a fraction of a scan late leaves unexplained, as a share of the PV's motion.
+_JITTER = 0.02
 NUDGE = 1e-4
 
 
@@ -42,10 +44,8 @@ class Candidate:
             must_explain = 0.04
         if self.gainless:
             size += 5.0
-        if any(-2 * pole.real * self.residual.size < 1 for pole in form.poles(self.shape)):
-            # More likely an integrator, bent by a move that reached the plant a little late.
-            size += 1.5
-            must_explain = 0.05
+        if self.lag_outlasts(3):
+            size += 1.5  # a lag far longer than the record is more likely an integrator
         return size + (self.misfit + must_explain**2 * self.residual.size) / price
 
     @property
@@ -56,6 +56,11 @@ class Candidate:
     @property
     def plant(self) -> Transfer:
         return self.form.transfer(self.shape, self.gains)
+
+    def lag_outlasts(self, records: float) -> bool:
+        """Whether it has a time constant of more than so many times the record's length."""
+        longest = records * self.residual.size
+        return any(-pole.real * longest < 1 for pole in self.form.poles(self.shape))
 
     def _zero_outlasts(self, share: float) -> bool:
         """Whether it has a zero whose time constant is more than this share of the record."""
@@ -123,3 +128,18 @@ def rank(samples: Samples, candidates: list[Candidate]) -> list[tuple[float, Can
     price = _PRICE * min(usual, 4 * least)
     scored = sorted(((c.cost(price), c) for c in candidates), key=lambda pair: pair[0])
     return [(score - scored[0][0], candidate) for score, candidate in scored]
+
+
+def favour_integrator(ranked: list[tuple[float, Candidate]]) -> list[tuple[float, Candidate]]:
+    """Put a plain integrator ahead of a very long lag, if it fits all but a trace of the PV.
+
+    One late move shifts an integrator's PV for good, and a long lag mimics that shift.
+    """
+    leader = ranked[0][1]
+    if leader.form.integrating or not leader.lag_outlasts(4):
+        return ranked
+    for _, other in ranked:
+        plain = other.form.integrating and not (other.form.quirk or other.form.zero)
+        if plain and other.misfit < _JITTER**2 * other.residual.size:
+            return [(0.0, other), *(pair for pair in ranked if pair[1] is not other)]
+    return ranked
