@@ -48,7 +48,7 @@ class Daemon:
         self._alarms = ServiceAlarms()
         self._store = Store(config.service.state_dir, self._alarms, self._adopt)
         # Two queues, so that a retune does not wait behind the fits of many relay tests.
-        self._fits = Workers(size=2 if (os.cpu_count() or 1) > 2 else 1, niceness=5)
+        self._fits = Workers(size=2 if (os.cpu_count() or 1) > 2 else 1, niceness=5, can_wait=True)
         self._designs = Workers(size=1, niceness=2)
         self._fleet = Fleet(Services(self._store, self._fits, self._alarms))
         self.loops = self._fleet.loops

@@ -24,7 +24,11 @@ _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "OMP", 
 class Workers:
     """Up to `size` processes, started when needed and ended when idle. Jobs wait in order."""
 
-    def __init__(self, size: int, niceness: int, time_limit: float = 600.0) -> None:
+    def __init__(
+        self, size: int, niceness: int, time_limit: float = 600.0, *, can_wait: bool = False
+    ) -> None:
+        """Jobs that `can_wait` get only the idle time of a core that they must share with us."""
+        self._can_wait = can_wait
         self._places = asyncio.Semaphore(size)
         self._niceness = niceness
         self._time_limit = time_limit
@@ -86,6 +90,10 @@ class Workers:
         with contextlib.suppress(OSError):
             niceness = os.getpriority(os.PRIO_PROCESS, 0) + self._niceness
             os.setpriority(os.PRIO_PROCESS, process.pid, niceness)
+            # A merely nice process keeps the core for a time slice at each of a scan's many
+            # round trips. An idle one gives way at once, but starves on a busy machine.
+            if self._can_wait and sys.platform == "linux" and len(os.sched_getaffinity(0)) == 1:
+                os.sched_setscheduler(process.pid, os.SCHED_IDLE, os.sched_param(0))
         return process
 
     def _end(self, process: Process) -> None:
