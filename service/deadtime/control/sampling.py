@@ -62,10 +62,10 @@ def sample(transfer: Transfer, scan: float) -> Sampled:
     joint = np.block([[a, unit], [np.zeros((order, 2 * order))]])
     held = expm(joint)[:order, order:]
     part = expm(joint * (1 - fraction))[:order]
-    change, push = a @ held, held @ b
+    change, push = np.asarray(a @ held, dtype=float), held @ b
     read, direct = c @ part[:, :order], float(c @ part[:, order:] @ b + num[0])
 
-    sampled_den = np.poly(np.expm1(poles)).real
+    sampled_den = np.array(np.poly(np.expm1(poles)).real, dtype=float)
     sampled_num = direct * sampled_den
     adjugate = unit
     for power in range(1, order + 1):

@@ -20,7 +20,7 @@ LONGEST_DELAY_IN_SCANS = 2_000_000
 def build_published(tuning: Tuning) -> Controller:
     if tuning.resolved["structure"] != "pid":
         return SmithPredictor(_blocks(tuning), tuning.scan)
-    model = tuning.model and predictor_model(tuning.model)
+    model = predictor_model(tuning.model) if tuning.model else None
     if model:
         model = replace(model, delay=min(model.delay, LONGEST_DELAY_IN_SCANS * tuning.scan))
     return PlainPid(_gains(tuning), model, tuning.scan)
@@ -58,7 +58,7 @@ def _blocks(tuning: Tuning) -> SmithBlocks:
         return SmithBlocks(model, gains, estimator=_over_s(**table["estimator"]))
 
     blocks = SmithBlocks(model, replace(_gains(tuning), derivative_on_error=True))
-    match table.get("filter"):
+    match table.get("filter") or {}:
         case {"delay_inverse": gain, "lag": lag}:
             return replace(blocks, delay_inverse=Transfer((gain,), (lag, 1.0), model.delay))
         case {"lag": lag} as given:
