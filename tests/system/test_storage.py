@@ -103,7 +103,7 @@ async def test_history_rolls_back_and_is_bounded(site):
     for _ in range(12):
         await command(daemon, "controller", table=SLOWER)
     assert sql(site, "SELECT min(id), max(id) FROM tunings") == [(6, 15)]
-    with pytest.raises(BadValueError, match="it has 6, 7"):
+    with pytest.raises(BadValueError, match="its IDs are: 6, 7"):
         await command(daemon, "rollback", id=1)
 
 

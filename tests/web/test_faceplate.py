@@ -37,7 +37,7 @@ def test_the_page_knows_the_loops_alarm_codes():
         name: set(re.findall(r'"(\w+)"', codes))
         for name, codes in re.findall(r"const (\w+) = \[(.*?)\]", script, re.DOTALL)
     }
-    assert lists["LATCHED"] == {*FORCED_MANUAL, *POOR_TUNING}
+    assert lists["LATCHED"] == {*FORCED_MANUAL, *POOR_TUNING, Alarm.WRITE_REFUSED}
     assert lists["ADVISORY"] | lists["MV_UNREAD"] <= set(Alarm)
 
 
