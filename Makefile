@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Test processes. Many tests wait on a server's clock, so a third one pays even on two cores.
+WORKERS ?= 3
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
@@ -11,7 +13,7 @@ demo: install
 install: $(VENV)/.has-runtime
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -m slow
