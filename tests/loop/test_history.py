@@ -37,3 +37,19 @@ def test_blank_or_damaged_memory_is_an_empty_history(byte):
     history = History(memoryview(bytearray([byte]) * MEMORY_BYTES))
     assert history.replay()[0] == 0
     assert not history.was_tried(0.0, 1.0)
+
+
+@pytest.mark.parametrize("gap", [0, 400])
+def test_a_replay_goes_back_as_far_as_asked_however_long_the_gap(gap):
+    history = History()
+    history.cover(1000)
+    for scan in range(1000):
+        history.add(scan, 1.0)
+    history.add_gap(gap, 1.0)
+    count, samples = history.replay(300)
+    pvs = [pv for pv, _ in samples]
+    good = [pv for pv in pvs if not math.isnan(pv)]
+    assert count == len(pvs) == len(good) + gap
+    assert 300 <= len(good) <= 310
+    # The last slot before a gap has no neighbour to take a slope from.
+    assert good[:-4] == pytest.approx(range(1000 - len(good), 996))

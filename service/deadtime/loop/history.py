@@ -95,12 +95,17 @@ class History:
             self._stride //= 2
             self._rewrite([slot for slot in self._slots()[-_SLOTS // 2 :] for _ in range(2)])
 
-    def replay(self) -> tuple[int, Iterator[Slot]]:
-        """How many scans are known, from the oldest good PV on, and (pv, mv) for each of them."""
+    def replay(self, reach: float = math.inf) -> tuple[int, Iterator[Slot]]:
+        """How many scans are known, and (pv, mv) for each of them.
+
+        They begin with a good PV, and go back no further than it takes to have `reach` good ones.
+        """
         runs = [(pv, mv, self._stride) for pv, mv in self._slots() if math.isfinite(mv)]
         if self._count:
             runs.append((self._pv_sum / self._count, self._mv_sum / self._count, self._count))
-        first = next((i for i, run in enumerate(runs) if math.isfinite(run[0])), len(runs))
+        good = [i for i, run in enumerate(runs) if math.isfinite(run[0])]
+        wanted = int(min(len(good), reach / self._stride + 2))
+        first = good[-wanted] if good else len(runs)
         return sum(run[2] for run in runs[first:]), _unfold(runs[first:])
 
     def mean_mv(self, scans: float) -> float:

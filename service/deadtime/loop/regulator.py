@@ -1,6 +1,6 @@
 """Keeps a loop's controller warm, and changes it without a bump.
 
-A new controller starts at the oldest point of the history and is run through the rest, so that it
+A new controller starts at an early point of the history and is run through the rest, so that it
 knows the moves still inside the dead time. That replay, and missed scans, form a backlog that is
 worked off a little at each scan; the MV stays where it is meanwhile.
 """
@@ -8,10 +8,11 @@ worked off a little at each scan; the MV stays where it is meanwhile.
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import chain, islice, repeat
 
 from deadtime.control.controller import Controller
-from deadtime.loop.history import History
+from deadtime.loop.history import History, Slot
 from deadtime.loop.pace import pace
 from deadtime.loop.saved import Origin
 from deadtime.loop.settings import LoopSettings
@@ -22,7 +23,15 @@ STEPS_PER_SCAN = 64
 _STEPS_PER_COMMAND = 2000
 _MAX_FLOW_RATIO = 100.0
 
-Sample = tuple[float, float, float, float]
+
+@dataclass(slots=True)
+class _Stretch:
+    """Scans that the controller has yet to see, all with one measured disturbance and flow."""
+
+    scans: int
+    samples: Iterator[Slot]
+    measured: float
+    flow: float
 
 
 def can_control(tuning: Tuning | None) -> bool:
@@ -41,7 +50,7 @@ class Regulator:
         self._settings = settings
         self._history = history
         self._controller: Controller | None = None
-        self._backlog: deque[Iterator[Sample]] = deque()
+        self._backlog: deque[_Stretch] = deque()
         self._behind = 0
         self.ready = False
         """There is a controller, and it is up to date."""
@@ -89,7 +98,7 @@ class Regulator:
         self._use(tuning)
         if self.flow is not None:
             self.take_flow(self.flow)
-        self._start(_STEPS_PER_COMMAND)
+        self._start(_STEPS_PER_COMMAND, math.inf)
 
     def forget(self) -> None:
         """Start afresh from the next good reading."""
@@ -116,9 +125,9 @@ class Regulator:
         self._history.add(pv, applied)
         controller = self._controller
         if controller is None:
-            self._start(STEPS_PER_SCAN)
+            self._start(STEPS_PER_SCAN, self.reach)
         elif self._behind:
-            self._queue(1, repeat((pv, applied, self._change(), self.flow_ratio), 1))
+            self._queue(1, repeat((pv, applied)))
             self._catch_up(controller, STEPS_PER_SCAN)
         elif self._measured is None:
             controller.update(pv, applied, 0.0, self.flow_ratio)
@@ -132,7 +141,7 @@ class Regulator:
             return
         self._history.add_gap(scans, applied)
         if self._controller is not None:
-            self._queue(scans, repeat((math.nan, applied, self._change(), self.flow_ratio), scans))
+            self._queue(scans, repeat((math.nan, applied)))
 
     def take_over(self, mv: float, setpoint: float, low: float, high: float, ease: bool) -> float:
         """The first output after a hand-over. With `ease` it is `mv`, and the difference fades."""
@@ -176,10 +185,10 @@ class Regulator:
             return 0.0
         return self._measured - self._measured_at_start
 
-    def _start(self, steps: int) -> None:
+    def _start(self, steps: int, reach: float) -> None:
         if self.tuning is None or not self.usable:
             return
-        scans, samples = self._history.replay()
+        scans, samples = self._history.replay(reach)
         if not scans:
             return
         # The mean of the first few, so that noise is not taken for the resting point.
@@ -199,8 +208,7 @@ class Regulator:
         # After a restart nothing else is known until the replay is through.
         self._last_disturbance = self._last_disturbance or self._load_at_start
         self._measured_at_start = self._measured
-        ratio = self.flow_ratio
-        self._queue(scans, ((pv, mv, 0.0, ratio) for pv, mv in chain(head, samples)))
+        self._queue(scans, chain(head, samples))
         self._controller = controller
         self._catch_up(controller, steps)
         self._history.cover(self.reach)
@@ -217,22 +225,23 @@ class Regulator:
             load -= path.gain / model.gain * ((self._measured or 0.0) - (origin.disturbance or 0.0))
         return load
 
-    def _queue(self, scans: int, samples: Iterator[Sample]) -> None:
+    def _queue(self, scans: int, samples: Iterator[Slot]) -> None:
         if scans:
             self._last_disturbance = self.disturbance
             self._behind += scans
             self.ready = False
-            self._backlog.append(samples)
+            self._backlog.append(_Stretch(scans, samples, self._change(), self.flow_ratio))
 
     def _catch_up(self, controller: Controller, steps: int) -> None:
-        while steps and self._behind:
-            sample = next(self._backlog[0], None)
-            if sample is None:
+        update = controller.update
+        while steps and self._backlog:
+            stretch = self._backlog[0]
+            scans, measured, flow = min(steps, stretch.scans), stretch.measured, stretch.flow
+            for pv, mv in islice(stretch.samples, scans):
+                update(pv, mv, measured, flow)
+            steps -= scans
+            self._behind -= scans
+            stretch.scans -= scans
+            if not stretch.scans:
                 self._backlog.popleft()
-                continue
-            controller.update(*sample)
-            self._behind -= 1
-            steps -= 1
-        if not self._behind:
-            self._backlog.clear()
-            self.ready = True
+        self.ready = not self._behind
