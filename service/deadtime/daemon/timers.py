@@ -6,6 +6,8 @@ import selectors
 import sys
 
 _FD_SETSIZE = 1024
+# Seconds by which epoll's wait is cut short, so that its rounding cannot make a timer late.
+_EARLY = 0.0025
 
 
 def precise_loop() -> asyncio.AbstractEventLoop:
@@ -14,11 +16,12 @@ def precise_loop() -> asyncio.AbstractEventLoop:
 
     class Selector(selectors.EpollSelector):
         def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-            # select() counts microseconds, and an epoll descriptor is readable when it has events.
-            if timeout and self.fileno() < _FD_SETSIZE:
-                # Linux lets a wait overrun by a thousandth of its length: end a long one early.
-                wait = timeout * 0.998 if timeout > 0.05 else timeout
-                if not select.select([self], [], [], wait)[0]:
+            if timeout and timeout > 2 * _EARLY:
+                # Most long waits are ended by a reply. Linux lets one overrun by a thousandth.
+                timeout = 0.998 * timeout - _EARLY
+            elif timeout and self.fileno() < _FD_SETSIZE:
+                # select() counts microseconds, and epoll's descriptor is readable with its events.
+                if not select.select([self], [], [], timeout)[0]:
                     return []
                 timeout = 0
             return super().select(timeout)

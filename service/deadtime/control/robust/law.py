@@ -1,7 +1,6 @@
 """The observer form of the filtered Smith predictor (Normey-Rico and Camacho)."""
 
 import math
-from operator import mul
 
 from deadtime.control.robust.gains import Chain, Gains
 from deadtime.control.robust.setpoint import SetpointPath
@@ -57,12 +56,15 @@ class RobustController:
 
     @property
     def prediction(self) -> float:
+        f1, f2, f3, f4, f5, f6, f7 = self._gains.forecast
+        c1, c2, c3, direct = self._chain.outcome
+        x1, x2, x3, load, _, _ = self._states
+        slope, wave, lead = self._trend
+        _, t1, t2, t3 = self._passage
+        unaided = f1 * x1 + f2 * x2 + f3 * x3 + f4 * load + f5 * slope + f6 * wave + f7 * lead
+        moved = c1 * t1 + c2 * t2 + c3 * t3 + direct * (self._applied - self._mv)
         # What the observer has not yet explained is taken to last, as in any Smith predictor.
-        unaided = self._surprise + sum(
-            map(mul, self._gains.forecast, self._states[:4] + self._trend)
-        )
-        moves = (*self._passage[1:], self._applied - self._mv)
-        return self._pv + self._scale * float(unaided + sum(map(mul, self._chain.outcome, moves)))
+        return self._pv + self._scale * (self._surprise + unaided + moved)
 
     def start(self, pv: float, mv: float) -> None:
         self._pv = pv
