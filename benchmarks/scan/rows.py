@@ -48,7 +48,7 @@ def _rival(site, *arguments):
 
 @cache
 def _rival_cost(site, rival, setup, seconds):
-    url = site.fresh_url(setup.layout)
+    url = site.fresh_url(setup)
     return _rival(site, rival, setup.layout, url, setup.loops, setup.scan, seconds)
 
 

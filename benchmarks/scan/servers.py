@@ -62,12 +62,15 @@ class Site(ExitStack):
         self.callback(process.kill)
         return process
 
-    def fresh_url(self, layout):
-        """The server for this layout, with every MV put back."""
-        if layout == "modbus":
+    def fresh_url(self, setup):
+        """The server for this setup, with every MV put back."""
+        if setup.layout == "modbus":
             self._modbus.set(f"holding:{MV_REGISTER}", [LEVEL] * MAX_MODBUS_LOOPS)
             return self._modbus.url
         self._opcua.set(_opcua_values("MV"))
+        # No more than are read: the server answers nobody while it moves them.
+        nodes = [node_name("PV", k) for k in range(setup.loops)]
+        self._opcua.move(nodes if setup.layout == "nodes" else [array_name("PV", setup.loops)])
         return self._opcua.url
 
     def write_config(self, setup):
@@ -75,7 +78,7 @@ class Site(ExitStack):
         port = free_port()
         tables = [
             f'[service]\nlisten = "127.0.0.1:{port}"',
-            f'[devices.plc]\nurl = "{self.fresh_url(setup.layout)}"\n'
+            f'[devices.plc]\nurl = "{self.fresh_url(setup)}"\n'
             f'heartbeat = "{addresses.heartbeat(setup.layout)}"',
         ]
         for k, name in enumerate(setup.names):
@@ -107,9 +110,9 @@ class Site(ExitStack):
 
     @cached_property
     def _opcua(self):
-        moving = _opcua_values("PV")
-        nodes = {name: node(value) for name, value in (moving | _opcua_values("MV")).items()}
-        return self.enter_context(NodeOpcua(nodes | {"Heartbeat": node(0, "Int32")}, moving=moving))
+        values = _opcua_values("PV") | _opcua_values("MV")
+        nodes = {name: node(value) for name, value in values.items()}
+        return self.enter_context(NodeOpcua(nodes | {"Heartbeat": node(0, "Int32")}))
 
     @cached_property
     def _silent_port(self):

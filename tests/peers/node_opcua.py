@@ -22,7 +22,6 @@ def node(value, type="Float", writable=True):
 class NodeOpcua(Peer):
     """Serves `nodes`, a dict of name to `node(...)`, each at `address(name)`.
 
-    - `moving`: the names of nodes whose values wander around 50, changing every 100 ms.
     - `shift`: how many namespaces come before ours, which is otherwise number 2.
     - `security`: any of "None", "Sign" and "SignAndEncrypt", with `policies`.
     - `users`: name to password; with any, there is no anonymous login.
@@ -35,7 +34,6 @@ class NodeOpcua(Peer):
         self,
         nodes,
         *,
-        moving=(),
         shift=0,
         max_nodes=0,
         max_sessions=20,
@@ -58,7 +56,6 @@ class NodeOpcua(Peer):
             "port": self.port,
             "namespace": NAMESPACE,
             "nodes": nodes,
-            "moving": list(moving),
             "shift": shift,
             "max_nodes": max_nodes,
             "max_sessions": max_sessions,
@@ -95,6 +92,10 @@ class NodeOpcua(Peer):
         """One node's value, or a list for several names."""
         values = self._ask(do="get", names=names)
         return values[0] if len(names) == 1 else values
+
+    def move(self, names):
+        """From now on just these nodes' values wander around 50, changing every 100 ms."""
+        self._ask(do="move", names=names)
 
     def set(self, values, status="Good"):
         """`values` is a dict of name to value. Give a NaN as "NaN"."""

@@ -7,6 +7,7 @@ const ua = require("node-opcua");
 
 const options = JSON.parse(fs.readFileSync(process.argv[2], "utf8"));
 const cells = new Map();
+let moving = [];
 const counts = { writes: 0, stamped: 0 };
 
 function addNode(namespace, parent, name, { type, value, writable }) {
@@ -47,7 +48,7 @@ function addNode(namespace, parent, name, { type, value, writable }) {
 
 function move() {
   const now = Date.now() / 1000;
-  options.moving.forEach((name, k) => {
+  moving.forEach((name, k) => {
     const cell = cells.get(name);
     const at = (offset) => 50 + Math.sin(now + k + offset);
     cell.value = Array.isArray(cell.value) ? cell.value.map((_, j) => at(j)) : at(0);
@@ -63,6 +64,7 @@ function commands(server) {
         const number = typeof value === "string" && value.match(/^(NaN|-?Infinity)$/);
         Object.assign(cells.get(name), { value: number ? Number(value) : value, status }).publish();
       }),
+    move: ({ names }) => void (moving = names),
     counts: ({ name }) =>
       name ? { writes: cells.get(name).writes } : { ...counts, sessions: server.currentSessionCount },
   };
@@ -110,7 +112,7 @@ async function main() {
     counts.login = session.userIdentityToken.constructor.name;
   });
   await server.start();
-  if (options.moving.length) setInterval(move, 100);
+  setInterval(move, 100);
   const handlers = commands(server);
   readline
     .createInterface({ input: process.stdin })
