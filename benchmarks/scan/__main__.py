@@ -59,7 +59,12 @@ def hardware():
 
 def measured(name, site, options):
     try:
-        yield from ROWS[name](site, options)
+        psutil.cpu_times_percent()
+        for line in ROWS[name](site, options):
+            # A virtual machine whose cores are taken away misses scans, whatever it runs.
+            stolen = psutil.cpu_times_percent().steal
+            note = f"; the host withheld {stolen:.0f} % of the CPU" if stolen >= 2 else ""
+            yield line._replace(measured=line.measured + note)
     except (BenchmarkError, pytest.skip.Exception) as error:
         yield Line(name, f"not measured: {error}", "", met=False)
 
