@@ -8,9 +8,9 @@ from deadtime.control.pid import DERIVATIVE_FILTER, Gains
 from deadtime.export.subject import Subject
 from deadtime.export.words import figure
 from deadtime.loop.settings import LoopSettings
-from deadtime.tuning.best_pid import best_pid, feedback_of, margins_of
+from deadtime.tuning.best_pid import best_pid, margins_of
 from deadtime.tuning.findings import WORST_MS_IF_UNSTABLE, known_models
-from deadtime.tuning.margins import LoopGain
+from deadtime.tuning.margins import LoopGain, pid_feedback
 from deadtime.tuning.settings import RobustSettings
 
 Json = dict[str, Any]
@@ -140,7 +140,7 @@ def _cautions(subject: Subject, found: dict[str, Gains], forms: Json) -> Iterato
                 f"The {name.upper()} is unstable below {figure(100 * lowest, '%', 2)} of its gain, "
                 "so it can oscillate after the MV has been at a limit."
             )
-        loops = (LoopGain(feedback_of(gains, tuning.scan), plant) for plant in unstable)
+        loops = (LoopGain(pid_feedback(gains, tuning.scan), plant) for plant in unstable)
         if any((loop.margins().ms or math.inf) > WORST_MS_IF_UNSTABLE for loop in loops):
             yield f"Do not use the {name.upper()}: it would not hold this unstable process safely."
     if unstable:

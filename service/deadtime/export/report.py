@@ -17,7 +17,7 @@ from deadtime.export.replay import replayed
 from deadtime.export.stored import Act, StoredTest, stored_test
 from deadtime.export.subject import Subject, local_time
 from deadtime.export.words import figure
-from deadtime.simulation.speeds import Prediction, curves, predict, step_sizes
+from deadtime.simulation.prediction import Prediction, curves, predict, step_sizes
 from deadtime.tuning.schedule import model_of
 
 Json = dict[str, Any]

@@ -6,7 +6,7 @@ value (the operator's target) -> working (after `setpoint_rate`) -> aim (the con
 import math
 from typing import Protocol
 
-from deadtime.control.trend import LagTrim, Trend
+from deadtime.control.ramp import LagTrim, RampFollower
 from deadtime.loop.settings import LoopSettings
 
 # As a share of pv_range: how far a PV may wander from a set point that only mirrored it.
@@ -60,7 +60,7 @@ class Setpoint:
         self.slope = 0.0
         """Of the ramp that `working` is on, in a scan."""
         self._seen = math.nan
-        self._trend: Trend | None = None
+        self._trend: RampFollower | None = None
         self._trim = LagTrim()
         self._test: _Test | None = None
         self._since_test = 0
@@ -117,7 +117,7 @@ class Setpoint:
             self._trend = None
         elif self._trend or value != self._seen:
             if not (self._trend and self._trend.suits(horizon)):
-                self._trend = Trend(self._seen, horizon)
+                self._trend = RampFollower(self._seen, horizon)
             goal = self._within_limits(self._trend.aim(value, ahead))
             # Changes that are more than a horizon apart are separate steps.
             if self._trend.still > horizon:

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self, TypeVar
 from deadtime.control.model import Model
 from deadtime.errors import TuningError
 from deadtime.loop.settings import LoopSettings
-from deadtime.tuning.findings import design_knowing
+from deadtime.tuning.findings import design_with_findings
 from deadtime.tuning.result import Axis, Findings, Learnt, PointSource, Rung, Tuning
-from deadtime.tuning.schedule import arranged
+from deadtime.tuning.schedule import with_schedule
 from deadtime.tuning.settings import ControllerSettings, needs_model
 
 Job = TypeVar("Job", bound=Hashable)
@@ -66,7 +66,7 @@ class Specification(NamedTuple):
         """Slow; raises TuningError. Without its model, the result only carries the settings."""
         if self.waits_for_model:
             return Tuning(model=None, scan=self.scan, settings=self.settings, resolved={})
-        tuning = design_knowing(
+        tuning = design_with_findings(
             self.findings,
             self.model,
             self.settings,
@@ -82,7 +82,7 @@ class Specification(NamedTuple):
         points = [
             Rung(at=at, source=source, tuning=each.design()) for at, source, each in self.points
         ]
-        return arranged(self.by, points, tuning)
+        return with_schedule(self.by, points, tuning)
 
 
 def loops_by_job(wanted: Mapping[str, Job]) -> dict[Job, list[str]]:

@@ -15,7 +15,7 @@ from deadtime.control.model import Complexes, Floats, Model
 from deadtime.control.pid import DERIVATIVE_FILTER, Gains
 from deadtime.control.sampling import sample
 from deadtime.errors import TuningError
-from deadtime.tuning.margins import Feedback, LoopGain, Margins
+from deadtime.tuning.margins import LoopGain, Margins, pid_feedback
 
 _PER_DECADE = 60
 # In ultimate periods. The best integral time is far below one on a lightly damped plant. On an
@@ -114,12 +114,8 @@ def best_pid(models: Sequence[Model], scan: float, ms: float, *, derivative: boo
     )
 
 
-def feedback_of(gains: Gains, scan: float) -> Feedback:
-    return Feedback(lambda angle, _: gains.at(angle, scan), 0, scan)
-
-
 def margins_of(gains: Gains, model: Model, scan: float) -> Margins:
-    return LoopGain(feedback_of(gains, scan), model.transfer()).margins()
+    return LoopGain(pid_feedback(gains, scan), model.transfer()).margins()
 
 
 def _best(plants: list[_Plant], ms: float, derivative: bool) -> tuple[float, float, float]:

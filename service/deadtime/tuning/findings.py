@@ -39,7 +39,7 @@ def may_be_unstable(tuning: Tuning) -> bool:
     return any(each.findings and each.findings.unstable for each in designs_in(tuning))
 
 
-def design_knowing(
+def design_with_findings(
     findings: Findings | None,
     model: Model | None,
     settings: ControllerSettings,

@@ -9,7 +9,7 @@ from bisect import bisect_right
 from deadtime.tuning.findings import may_be_unstable
 from deadtime.tuning.result import Schedule
 from deadtime.tuning.robust import cautious
-from deadtime.tuning.schedule import nearness, scale_of
+from deadtime.tuning.schedule import near_distance, scale_of
 
 # As a share of the scale: the distance over which the cautious design takes over from an end's.
 _FADE = 0.4
@@ -22,7 +22,7 @@ class Ladder:
         rungs = schedule.rungs
         first, last = rungs[0], rungs[-1]
         fade = _FADE * scale_of(span, schedule.places)
-        self._near = nearness(span, schedule.places)
+        self._near = near_distance(span, schedule.places)
         self._places = [first.at - fade, *(rung.at for rung in rungs), last.at + fade]
         unstable = [index for index, rung in enumerate(rungs, 1) if may_be_unstable(rung.tuning)]
         self._is_cautious = not unstable

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deadtime.control.model import Complexes, Floats, Transfer
+from deadtime.control.pid import Gains
 from deadtime.control.sampling import sample
 from deadtime.schema import Table
 
@@ -48,6 +49,10 @@ class Feedback:
     delay: int
     """The whole scans of dead time inside the controller."""
     scan: float
+
+
+def pid_feedback(gains: Gains, scan: float) -> Feedback:
+    return Feedback(lambda angle, _: gains.at(angle, scan), 0, scan)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from deadtime.control.model import Model, Transfer
 from deadtime.control.pid import DERIVATIVE_FILTER, Gains
 from deadtime.control.plain_pid import PlainPid
 from deadtime.control.smith import SmithBlocks, SmithPredictor, smith_response
-from deadtime.tuning.margins import Feedback
+from deadtime.tuning.margins import Feedback, pid_feedback
 from deadtime.tuning.reduce import as_integrator
 from deadtime.tuning.resolved import (
     ResolvedEstimator,
@@ -37,8 +37,7 @@ def build_published(tuning: Tuning) -> Controller:
 def published_feedback(tuning: Tuning) -> Feedback:
     scan, table = tuning.scan, tuning.controller
     if isinstance(table, ResolvedPid):
-        gains = _pid_gains(table)
-        return Feedback(lambda angle, _: gains.at(angle, scan), 0, scan)
+        return pid_feedback(_pid_gains(table), scan)
     blocks = _blocks(tuning)
     whole = in_scans(blocks.model.delay, scan)[0]
     return Feedback(partial(smith_response, blocks, scan), whole, scan)

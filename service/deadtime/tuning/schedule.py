@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from deadtime.control.model import Model
 from deadtime.tuning.design import design, margins_on
-from deadtime.tuning.findings import design_knowing, may_be_unstable
+from deadtime.tuning.findings import design_with_findings, may_be_unstable
 from deadtime.tuning.interpolate import are_alike, between, model_at
 from deadtime.tuning.result import Axis, Margins, PointSource, Rung, Schedule, Tuning
 from deadtime.tuning.robust import cautious
@@ -26,7 +26,7 @@ def scale_of(span: float | None, places: Iterable[float]) -> float:
     return span or max(ends) - min(ends) or 1.0
 
 
-def nearness(span: float | None, places: Iterable[float]) -> float:
+def near_distance(span: float | None, places: Iterable[float]) -> float:
     return _NEAR * scale_of(span, places)
 
 
@@ -55,10 +55,12 @@ def point_near(schedule: Schedule | None, at: float, span: float | None) -> Rung
     if schedule is None:
         return None
     point = nearest(schedule.points, at)
-    return point if abs(point.at - at) <= nearness(span, (at, *schedule.places)) else None
+    return point if abs(point.at - at) <= near_distance(span, (at, *schedule.places)) else None
 
 
-def arranged(by: Axis, points: Iterable[Rung], head: Tuning, known: Iterable[Rung] = ()) -> Tuning:
+def with_schedule(
+    by: Axis, points: Iterable[Rung], head: Tuning, known: Iterable[Rung] = ()
+) -> Tuning:
     """`head` with a schedule of these points. Slow, but for the designs that are `known`."""
     made = {(rung.at, rung.tuning.model, rung.tuning.settings): rung.tuning for rung in known}
     rungs = sorted(points, key=lambda point: point.at)
@@ -95,8 +97,8 @@ def with_point(
     new = Rung(at=at, source=source, tuning=tuning)
     schedule = present.schedule if present else None
     if schedule is None:
-        return arranged(by, [new], tuning)
-    near = nearness(span, (at, *schedule.places))
+        return with_schedule(by, [new], tuning)
+    near = near_distance(span, (at, *schedule.places))
     # A fall-back's point only marks a region that lacked a model.
     kept = [
         old
@@ -106,7 +108,7 @@ def with_point(
     ]
     if len(kept) == MAX_POINTS:
         kept.remove(nearest(kept, at))
-    return arranged(by, [*(_like(old, tuning) for old in kept), new], tuning, schedule.rungs)
+    return with_schedule(by, [*(_like(old, tuning) for old in kept), new], tuning, schedule.rungs)
 
 
 def fallen_back(tuning: Tuning, at: float, span: float | None) -> Tuning:
@@ -143,7 +145,7 @@ def _like(point: Rung, pattern: Tuning) -> Rung:
     old = point.tuning
     if old.settings == pattern.settings:
         return point
-    new = design_knowing(
+    new = design_with_findings(
         old.findings, old.model, pattern.settings, pattern.scan, old.uncertainty, old.sample_period
     )
     return point.model_copy(update={"tuning": new.model_copy(update={"learnt": old.learnt})})

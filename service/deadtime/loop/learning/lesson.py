@@ -15,7 +15,14 @@ from deadtime.tuning.design import design, margins_on, prepare_for_flow
 from deadtime.tuning.interpolate import between
 from deadtime.tuning.result import Axis, Learnt, Tuning
 from deadtime.tuning.robust import cautious
-from deadtime.tuning.schedule import model_in, nearest, nearness, point_near, tuning_in, with_point
+from deadtime.tuning.schedule import (
+    model_in,
+    near_distance,
+    nearest,
+    point_near,
+    tuning_in,
+    with_point,
+)
 
 # The factor by which gain, lag and dead time may move in one step, and in all from the model that
 # a person accepted. A schedule is there because they differ widely from place to place.
@@ -86,7 +93,7 @@ class Study:
         if self.flow_ratio is not None:
             allowed = _FLOW_SPREAD * middle
         elif self.by == "operating_point":
-            allowed = 2 * nearness(self.span, (middle,))
+            allowed = 2 * near_distance(self.span, (middle,))
         else:
             allowed = math.inf
         if not np.ptp(np.quantile(places, (0.02, 0.98))) < allowed:

@@ -42,7 +42,7 @@ class _Sample(NamedTuple):
     """The extremes of the change in one scan, since the sample before."""
 
 
-class Trend:
+class RampFollower:
     """Horizons are in scans."""
 
     __slots__ = (
