@@ -121,3 +121,28 @@ def test_a_ramp_does_not_go_on_after_a_long_interruption():
     rig = Rig(keeps=lambda _mv: 40.0, mv_rate=2.0).do(SetMv(60)).run(1)
     rig.lose_link(10)
     assert (rig.run(5).writes, rig.alarms) == ([42.0], {"mv_not_applied"})
+
+
+@pytest.mark.parametrize("mode", ["manual", "auto", "autotune"])
+def test_a_tag_that_has_been_further_is_not_at_a_limit_when_it_begins_to_ignore_writes(mode):
+    rig = Rig().do(SetMv(42)).run(1).do(SetMv(39)).run(1).do(SetMv(40)).run(2)
+    rig.keeps = lambda _mv: 40.0
+    if mode == "auto":
+        rig.auto(70)
+    else:
+        rig.do(SetMv(60)).run(1)
+    if mode == "autotune":
+        rig.do(StartTest())
+    alarm = "mv_not_applied" if mode == "manual" else "write_refused"
+    assert (rig.run(8).alarms, rig.core.healthy) == ({alarm}, mode == "manual")
+
+
+def test_a_test_ends_with_an_alarm_when_a_limit_in_the_plc_leaves_it_no_room():
+    rig = Rig(keeps=lambda mv: min(mv, 43.0)).do(SetMv(60)).run(2).do(StartTest()).run(12)
+    assert (rig.mode, rig.alarms) == ("manual", {"mv_not_applied"})
+    assert "mv_range" in rig.status["autotune"]["reason"]
+
+
+def test_a_test_goes_on_when_a_limit_in_the_plc_only_shortens_its_moves():
+    rig = Rig(keeps=lambda mv: min(max(mv, 38.5), 41.5)).into_test().run(30)
+    assert (rig.mode, rig.alarms) == ("autotune", set())

@@ -18,6 +18,10 @@ _NOT_RESTORED = (
     "the PLC holds an MV that this loop did not write, so the one from before the relay test or "
     "the trip was not restored; the loop went to manual. Check the valve"
 )
+_NO_ROOM = (
+    "the PLC keeps the MV at {:g}, so the relay test cannot move it; check that the PLC's program "
+    "does not overwrite the tag, and that mv_range has the PLC's limits"
+)
 _PARKED = (
     "the PV ignores the MV, which was therefore set to {:.4g}; the loop went to manual. "
     "Check the instrument and the valve, then select auto"
@@ -30,6 +34,7 @@ class ModeStage:
     __slots__ = (
         "_alarms",
         "_autotune",
+        "_blocked_scans",
         "_listener",
         "_output",
         "distrusts_pv",
@@ -55,6 +60,7 @@ class ModeStage:
         self.link_is_new = False
         """The connection was opened anew since the last scan, so the PLC may have rebooted."""
         self.interruption = interruption
+        self._blocked_scans = 0
         self._output, self._autotune = output, autotune
         self._alarms, self._listener = alarms, listener
 
@@ -68,6 +74,7 @@ class ModeStage:
         if new is old:
             return
         if old.source is Source.RELAY:
+            self._blocked_scans = 0
             self._autotune.end_test(error or (None if trigger is Trigger.END_TEST else ABORTED))
         if old is State.OPEN_AUTO:
             self._alarms.clear(Alarm.CASCADE_OPEN)
@@ -113,6 +120,8 @@ class ModeStage:
             if self.interruption.scans or hindrance or self.link_is_new:
                 self.trip(Alarm.MV_CHANGED)
         self.heed_writes()
+        if self.state in (State.TEST_MANUAL, State.TEST_AUTO):
+            self._check_room_for_test()
         if hindrance:
             self._fire_for(hindrance, Trigger.INTERRUPT)
 
@@ -173,6 +182,21 @@ class ModeStage:
         elif source is Source.OPERATOR and self.move.waited:
             self._report_lost_move("somebody else has set it")
             self.fire(Trigger.FOREIGN_MV)
+
+    def _check_room_for_test(self) -> None:
+        """End an open-loop test whose move a limit in the PLC cuts off wholly.
+
+        The monitors rest during a test, so nothing else would report this before its timeout.
+        With the loop closed, the controller may bring the MV back from the limit.
+        """
+        output, readback = self._output, self._output.readback
+        start = self.move.target
+        has_no_room = readback.stops(start) or abs(start - readback.value) <= readback.rounding
+        is_blocked = output.verdict is Verdict.LIMITED and has_no_room
+        self._blocked_scans = self._blocked_scans + 1 if is_blocked else 0
+        if self._blocked_scans > output.patience:
+            self._alarms.raise_(Alarm.MV_NOT_APPLIED, _NO_ROOM.format(readback.value))
+            self._fire_for(Alarm.MV_NOT_APPLIED, Trigger.END_TEST)
 
     def _pursue_move(self) -> None:
         """End a move that has been read back, or whose time is up."""

@@ -34,7 +34,7 @@ class Readback:
     __slots__ = (
         *("_coarsest", "_following", "_heading", "_history", "_largest_miss", "_least", "_limit"),
         *("_mv_range", "_rests", "_side", "_smallest_move", "moved", "resolution", "value"),
-        "writes",
+        *("_highest", "_lowest", "writes"),
     )
 
     def __init__(self, mv_range: Range, history: History, patience: int) -> None:
@@ -50,6 +50,8 @@ class Readback:
         # Which way the tag last followed us, until it is seen to stay there of our own accord.
         self._heading, self._rests = 0.0, 0
         self._limit, self._side = math.nan, 0.0
+        # The range of the writes that the tag has taken exactly. The PLC has no limit inside it.
+        self._lowest, self._highest = math.inf, -math.inf
         self.set_resolution(0.0)
 
     def set_resolution(self, resolution: float | None) -> None:
@@ -92,7 +94,11 @@ class Readback:
         if not -near <= value - mv <= near:
             return self._after_move(last, mv, answering) if moved else self._while_standing(mv)
         if moved:
-            self._heading, self._rests, self._following = change, 0, False
+            self._rests, self._following = 0, False
+            if self._lowest < value < self._highest:
+                self._heading = 0.0
+            else:
+                self._extend_range(change)
             if -self._smallest_move < change < self._smallest_move:
                 self._smallest_move = abs(change)
         else:
@@ -126,11 +132,19 @@ class Readback:
             self._heading, self._following = 0.0, False
             return Verdict.FOREIGN
         self._heading, self._rests, self._following = value - last, 0, between
+        if miss <= self.resolution:
+            self._extend_range(value - last)
         if self._largest_miss < miss <= min(abs(value - last), self._coarsest):
             self._largest_miss = miss
         if abs(value - last) < self._smallest_move:
             self._smallest_move = abs(value - last)
         return _MATCHES if abs(value - goal) <= self.rounding else Verdict.FOLLOWS
+
+    def _extend_range(self, change: float) -> None:
+        """The tag has moved to exactly what we wrote. Only its furthest value can be a limit."""
+        self._lowest, self._highest = min(self._lowest, self.value), max(self._highest, self.value)
+        furthest = self._highest if change > 0 else self._lowest
+        self._heading = change if abs(furthest - self.value) <= self.resolution else 0.0
 
     def _while_standing(self, mv: float) -> Verdict:
         """A tag that we have driven here, and would drive further, is at a limit."""
