@@ -137,6 +137,24 @@ def test_a_tag_that_has_been_further_is_not_at_a_limit_when_it_begins_to_ignore_
     assert (rig.run(8).alarms, rig.core.healthy) == ({alarm}, mode == "manual")
 
 
+@pytest.mark.parametrize("period", [2, 3])
+@pytest.mark.parametrize("rate", [1.5, 4.0])
+def test_a_ramp_keeps_its_rate_when_the_tag_is_refreshed_only_every_few_scans(period, rate):
+    rig = Rig(mv_rate=rate, mv=10.0).do(SetMv(10.3)).run(10).do(SetMv(100))
+    for _ in range(18 // period):
+        rig.keeps = lambda _mv: rig.tag
+        rig.run(period - 1)
+        rig.keeps = float
+        rig.run(1)
+    assert (rig.writes[-1] - rig.writes[-11], rig.alarms) == (pytest.approx(10 * rate), set())
+
+
+def test_a_limit_in_the_plc_is_still_found_after_the_read_back_has_lagged():
+    rig = Rig(keeps=lambda _mv: 40.0, mv_rate=2.0).auto(80).run(2)
+    rig.keeps = lambda mv: min(mv, 50.0)
+    assert (rig.run(300).alarms, rig.core.healthy, rig.writes[-1]) == ({"saturated"}, True, 52)
+
+
 def test_a_test_ends_with_an_alarm_when_a_limit_in_the_plc_leaves_it_no_room():
     rig = Rig(keeps=lambda mv: min(mv, 43.0)).do(SetMv(60)).run(2).do(StartTest()).run(12)
     assert (rig.mode, rig.alarms) == ("manual", {"mv_not_applied"})

@@ -407,6 +407,19 @@ async def test_an_mv_that_is_read_back_late_is_not_given_up_by_a_reload(shift):
     assert (shift.plc.mv, shift.shown) == (57, ("manual", []))
 
 
+@pytest.mark.parametrize("lag", [1.2, 2.2])
+@pytest.mark.parametrize("mode", ["manual", "auto"])
+@incident
+async def test_a_ramp_keeps_its_rate_when_the_mv_is_read_back_late(shift, lag, mode):
+    await shift.begin(habits=Habits(lag=lag), mv_rate=6.0, mv_range=[0, 100])
+    await shift.do(*([SetMv(100)] if mode == "manual" else [AUTO, SetSetpoint(150)]))
+    await wait(4)
+    before = shift.plc.mv
+    await wait(6)
+    assert shift.plc.mv - before == pytest.approx(6 * 6.0)
+    assert shift.shown == (mode, [])
+
+
 @incident
 async def test_a_standby_forgets_a_manual_that_the_daemon_in_control_has_undone(shift):
     await shift.begin(["auto_request"])

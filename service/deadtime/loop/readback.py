@@ -34,7 +34,7 @@ class Readback:
     __slots__ = (
         *("_coarsest", "_following", "_heading", "_history", "_largest_miss", "_least", "_limit"),
         *("_mv_range", "_rests", "_side", "_smallest_move", "moved", "resolution", "value"),
-        *("_highest", "_lowest", "writes"),
+        *("_highest", "_lags", "_lowest", "_stood", "_unanswered_gap", "writes"),
     )
 
     def __init__(self, mv_range: Range, history: History, patience: int) -> None:
@@ -52,6 +52,9 @@ class Readback:
         self._limit, self._side = math.nan, 0.0
         # The range of the writes that the tag has taken exactly. The PLC has no limit inside it.
         self._lowest, self._highest = math.inf, -math.inf
+        # The scans in which the tag has stood short of our MV since it last moved, the last such
+        # gap, and whether the tag has ever caught up late.
+        self._stood, self._unanswered_gap, self._lags = 0, 0.0, False
         self.set_resolution(0.0)
 
     def set_resolution(self, resolution: float | None) -> None:
@@ -95,6 +98,8 @@ class Readback:
             return self._after_move(last, mv, answering) if moved else self._while_standing(mv)
         if moved:
             self._rests, self._following = 0, False
+            if self._stood:
+                self._end_stand(change)
             if self._lowest < value < self._highest:
                 self._heading = 0.0
             else:
@@ -129,9 +134,10 @@ class Readback:
             if self.is_recent:
                 # We wrote back what the tag held, which was between two of the PLC's steps.
                 return self._while_standing(mv)
-            self._heading, self._following = 0.0, False
+            self._heading, self._following, self._stood = 0.0, False, 0
             return Verdict.FOREIGN
         self._heading, self._rests, self._following = value - last, 0, between
+        self._end_stand(value - last)
         if miss <= self.resolution:
             self._extend_range(value - last)
         if self._largest_miss < miss <= min(abs(value - last), self._coarsest):
@@ -139,6 +145,12 @@ class Readback:
         if abs(value - last) < self._smallest_move:
             self._smallest_move = abs(value - last)
         return _MATCHES if abs(value - goal) <= self.rounding else Verdict.FOLLOWS
+
+    def _end_stand(self, change: float) -> None:
+        """The tag has followed us. If it did so after a short delay, the read-back lags."""
+        if 0 < self._stood < len(self.writes) and change * self._unanswered_gap > 0:
+            self._lags = True
+        self._stood = 0
 
     def _extend_range(self, change: float) -> None:
         """The tag has moved to exactly what we wrote. Only its furthest value can be a limit."""
@@ -155,6 +167,10 @@ class Readback:
             self._heading = 0.0
         if abs(gap) <= step:
             return _MATCHES
+        self._stood, self._unanswered_gap = self._stood + 1, gap
+        if self._lags and self._stood < len(self.writes) and self.is_recent:
+            # To take this for a limit would restart a ramp from an old reading.
+            return Verdict.STANDS
         if gap * self._heading > 0 and self._rests < len(self.writes):
             self._limit, self._side = self.value, math.copysign(1.0, gap)
         return Verdict.LIMITED if self.stops(mv) else Verdict.STANDS
