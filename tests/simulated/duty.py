@@ -329,8 +329,12 @@ class Duty:
             goal.since = reading.time
         if self._testing or (reading.taken_over and not goal.settled):
             return goal
-        goal.settled |= goal.is_at(reading.mv, ROUNDING)
+        goal.reached |= goal.is_at(reading.mv, ROUNDING)
+        goal.settled |= goal.reached
         towards = mv is not None and (goal.is_at(mv, _EXACT) or not (goal.settled and self._auto))
+        # An alarm excuses a restore that fails, but the loop rightly goes on with it.
+        if mv is not None and not (goal.reached or goal.voided):
+            towards |= goal.distance_from(mv) < goal.distance_from(reading.mv)
         # The controller takes over from a restored MV only when that has been confirmed.
         if goal.of_controller and self._auto and reading.allows_control and not self._unconfirmed:
             towards = False

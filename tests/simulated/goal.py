@@ -19,6 +19,8 @@ class Goal:
     """The PLC has taken over, or somebody else has set the MV."""
     settled: bool = False
     """It has been reached, or an alarm has said that it will not be."""
+    reached: bool = False
+    """A reading has shown it."""
     known: Reading | None = None
     """A reading that the daemon had already taken in when the goal was set."""
     of_controller: bool = False
@@ -26,6 +28,9 @@ class Goal:
 
     def __post_init__(self):
         self.began = self.since
+
+    def distance_from(self, mv):
+        return max(self.low - mv, mv - self.high, 0.0)
 
     def is_at(self, mv, margin):
         return self.low - margin <= mv <= self.high + margin

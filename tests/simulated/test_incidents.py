@@ -420,6 +420,19 @@ async def test_a_ramp_keeps_its_rate_when_the_mv_is_read_back_late(shift, lag, m
     assert shift.shown == (mode, [])
 
 
+@pytest.mark.parametrize("lag", [1.2, 2.2])
+@incident
+async def test_a_restore_in_auto_may_wait_for_its_read_back_after_failed_writes(shift, lag):
+    await shift.begin(habits=Habits(lag=lag), mv_rate=2.0)
+    await shift.do(AUTO)
+    await wait(10)
+    await shift.into_test()
+    await wait(3)
+    await shift.world.suffer(12, "busy", "A", "mv")
+    await wait(40)
+    assert shift.shown == ("auto", [])
+
+
 @incident
 async def test_a_standby_forgets_a_manual_that_the_daemon_in_control_has_undone(shift):
     await shift.begin(["auto_request"])
