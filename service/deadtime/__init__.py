@@ -1,4 +1,4 @@
-"""Self-tuning control of plants with long dead time.
+"""Self-tuning control of processes with long dead time.
 
 The three names exported here are the whole Python interface; the subpackages are internal.
 """

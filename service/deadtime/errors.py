@@ -2,7 +2,7 @@
 
 
 class UserError(Exception):
-    """Shown to the user as it is, with no traceback."""
+    """An error that is shown to the user as it is, with no traceback."""
 
 
 class ConfigError(UserError, ValueError):

@@ -1,4 +1,4 @@
-"""The base of all tables of settings, and pydantic's errors rewritten for a user."""
+"""The base class of all tables of settings, and pydantic's errors rewritten for a user."""
 
 import difflib
 import json
@@ -18,7 +18,7 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-def _rising(span: tuple[float, float]) -> tuple[float, float]:
+def _check_rising(span: tuple[float, float]) -> tuple[float, float]:
     if not span[0] < span[1]:
         raise ValueError(f"[{span[0]:g}, {span[1]:g}] is empty; write [low, high] with low < high")
     if max(map(abs, span)) > 1e30:
@@ -31,7 +31,7 @@ Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Flag = Annotated[bool, Field(strict=True)]
-Span = Annotated[tuple[Number, Number], AfterValidator(_rising)]
+Span = Annotated[tuple[Number, Number], AfterValidator(_check_rising)]
 
 T = TypeVar("T", bound=BaseModel)
 
@@ -60,7 +60,7 @@ def child(place: str, key: object) -> str:
 
 
 def nearest(word: object, known: Iterable[str]) -> str:
-    """The remedy for an unknown name: the one that was probably meant, or else all of them."""
+    """The remedy for an unknown name: suggests the closest known name, or else lists them all."""
     names = sorted(known)
     close = difflib.get_close_matches(str(word).lower(), names, n=1)
     close = close or difflib.get_close_matches(str(word), names, n=1)
@@ -105,7 +105,7 @@ def _explain(
 
 
 def _locate(path: Iterable[int | str], schema: type[BaseModel], place: str) -> tuple[str, set[str]]:
-    """Follow pydantic's path to its dotted name, and the keys allowed beside its last part."""
+    """The dotted name for pydantic's error path, and the keys allowed in the table that has it."""
     tables = [schema]
     keys: set[str] = set()
     for part in path:

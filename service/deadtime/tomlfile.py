@@ -10,7 +10,7 @@ from typing import Any
 from deadtime.errors import ConfigError
 
 MAX_BYTES = 32 * 2**20
-# Python takes these for printable, but they show as nothing: joiners, fillers, variation selectors.
+# Python calls these printable, but they are invisible: joiners, fillers, variation selectors.
 _BLANK = re.compile(
     "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0"
     "\U000e0100-\U000e01ef]"
@@ -31,7 +31,7 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def invisible_in(text: str) -> str | None:
-    """Names the first character that an editor shows as a plain space, or not at all."""
+    """Describe the first character that an editor shows as a plain space or not at all, if any."""
     if text.isprintable() and (text.isascii() or not _BLANK.search(text)):
         return None
     for position, character in enumerate(text, 1):
@@ -49,7 +49,7 @@ def _remedy(text: str, error: Exception) -> str:
     if place is None:
         return "correct that line"
     line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
-    # Looked for where the parser stopped: the rest of the line may be a comment or a unit.
+    # Look first where the parser stopped, since the rest of the line may be a comment or a unit.
     visible = "".join(c if c.isascii() else " " for c in line[: column - 1])
     if found := invisible_in(visible + line[column - 1 : column]):
         return f"that line has {found}; delete it, or type a plain space"

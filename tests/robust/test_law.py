@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from deadtime.control.robust.gains import Chain
-from deadtime.control.robust.transit import Pipeline
+from deadtime.control.robust.transit import FixedDelay
 from tests.robust.bench import MODELS, Bench, tuned
 
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
@@ -152,10 +152,10 @@ def test_without_readings_it_carries_on_from_the_model():
 
 def test_rounding_does_not_build_up_in_the_moves_in_transit():
     integrator = Chain(0.0, 0.0, 0.1, [0.0] * 3, [], [])
-    pipeline = Pipeline(integrator, 7, oldest=[0.0, 0.0, 0.1])
+    delay = FixedDelay(integrator, 7, oldest=[0.0, 0.0, 0.1])
     draw = random.Random(1)
     for _ in range(1000):
-        pipeline.push(draw.uniform(0, 1e15))
+        delay.push(draw.uniform(0, 1e15))
     for _ in range(500):
-        pipeline.push(1.0)
-    assert pipeline.push(1.0) == pytest.approx((1.0, 0.0, 0.0, 0.7), abs=1e-12)
+        delay.push(1.0)
+    assert delay.push(1.0) == pytest.approx((1.0, 0.0, 0.0, 0.7), abs=1e-12)

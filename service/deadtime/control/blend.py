@@ -1,4 +1,4 @@
-"""Several controllers that run side by side, of which two neighbours share the output."""
+"""Gain scheduling: several controllers run side by side, and two neighbours share the output."""
 
 from collections.abc import Sequence
 
@@ -6,15 +6,16 @@ from deadtime.control.controller import Controller
 
 
 class Blend:
-    """A `Controller`. All members are told the applied MV, so all of them are always warm.
+    """A `Controller` whose MV is interpolated between those of two of its members.
 
-    At rest each asks for the MV that the plant has, so moving the weights then moves nothing.
+    Every member is told the applied MV, so its states are always up to date. In a steady state all
+    members ask for the same MV, so a change of the weights then causes no bump.
     """
 
     __slots__ = ("_lower", "_members", "_row", "_share", "_upper")
 
     def __init__(self, row: Sequence[Controller]) -> None:
-        """A controller may stand in the row more than once."""
+        """`row` is in the order of the schedule. One controller may appear in it more than once."""
         self._row = row
         self._members = list({id(member): member for member in row}.values())
         self.weigh(0, 0.0)
@@ -23,7 +24,7 @@ class Blend:
         return len(self._members)
 
     def weigh(self, index: int, share: float) -> None:
-        """Go this share of the way from one controller of the row to the next."""
+        """Give `row[index + 1]` the weight `share`, from 0 to 1, and `row[index]` the rest."""
         self._lower, self._upper, self._share = self._row[index], self._row[index + 1], share
 
     @property
@@ -48,7 +49,7 @@ class Blend:
 
     def output(self, setpoint: float, low: float, high: float) -> float:
         lower = upper = 0.0
-        # Those with no weight are asked too, so that they follow the set point.
+        # Members with no weight are also asked, so that they follow the set point.
         for member in self._members:
             mv = member.output(setpoint, low, high)
             if member is self._lower:

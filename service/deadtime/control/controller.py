@@ -4,10 +4,10 @@ from typing import Protocol
 
 
 class Controller(Protocol):
-    """A control law in the user's units, called once a scan: `update`, then in auto `output`.
+    """A control law in engineering units. Each scan calls `update`, and then in auto `output`.
 
-    It runs in every mode, so it is warm when it is engaged. A scan costs the same whatever the
-    dead time, and no state grows under a constant load.
+    It is updated in every mode, so its states are right when the loop goes to auto. The cost of a
+    scan does not depend on the dead time, and no state grows under a constant load.
     """
 
     @property
@@ -19,21 +19,21 @@ class Controller(Protocol):
         """The PV expected one dead time from now."""
 
     def start(self, pv: float, mv: float) -> None:
-        """Assume that the plant rests at this PV under this MV. Called once, before the rest."""
+        """Set the operating point: the process is steady at this PV and MV. Call it once, first."""
 
     def update(self, pv: float, applied: float, measured: float = 0.0, flow: float = 1.0) -> None:
-        """One scan has passed, during which the plant was given `applied`.
+        """Advance by one scan, during which the process received the MV `applied`.
 
-        `pv` is the reading at its end; with NaN the model runs on uncorrected. `measured` is the
-        change of the measured disturbance since `start`. `flow` is a fraction (0 or more) of the
-        flow at which the model's dead time holds. All but `pv` are finite.
+        `pv` is the reading at the end of the scan. If it is NaN, the model runs on uncorrected.
+        `measured` is the change of the measured disturbance since `start`. `flow` is a fraction (0
+        or more) of the nominal flow. Every argument except `pv` must be finite.
         """
 
     def engage(self, mv: float) -> None:
-        """Take over from `mv`; called between `update` and `output`.
+        """Make a bumpless transfer from `mv`. Call it between `update` and `output`.
 
-        The output goes on from `mv` without a step if the set point is where the PV is heading.
-        Any other set point is then worked off as a set-point change.
+        The output continues from `mv` without a step if the set point is where the PV is heading.
+        Any other set point is treated as a set-point change.
         """
 
     def output(self, setpoint: float, low: float, high: float) -> float:

@@ -5,7 +5,7 @@ from array import array
 
 
 def in_scans(dead_time: float, scan: float) -> tuple[int, float]:
-    """A dead time as whole scans and a fraction of one, from 0 up to but not including 1."""
+    """Split a dead time into whole scans and a fraction in [0, 1). Both times have one unit."""
     scans = dead_time / scan
     # 0.3 / 0.1 is just below 3 in floating point.
     whole = math.floor(scans + 1e-9)
@@ -13,7 +13,7 @@ def in_scans(dead_time: float, scan: float) -> tuple[int, float]:
 
 
 class DelayLine:
-    """Gives back each value `scans` pushes later. It starts full of zeros."""
+    """A ring buffer that returns each value `scans` pushes later. It starts full of zeros."""
 
     __slots__ = ("_lap_total", "_next", "_scans", "_values", "total")
 
@@ -36,7 +36,7 @@ class DelayLine:
             self._next = index + 1
             self.total += value - oldest
         else:
-            # A running sum gathers rounding for ever, so each lap replaces it with a fresh one.
+            # Rounding errors build up in a running sum, so each lap replaces it with a fresh one.
             self._next = 0
             self.total, self._lap_total = self._lap_total, 0.0
         return oldest

@@ -12,11 +12,14 @@ import numpy as np
 from deadtime.control.model import Complexes, Floats
 
 HOLD_DELAY = 0.5
-"""The samples by which an input that is held through each scan is late, on average."""
+"""The mean delay of a zero-order hold, in samples."""
 
 
 def log_response(poles: Iterable[complex], lead: float, delay: float, omega: Floats) -> Complexes:
-    """The logarithm of the gain as the real part, and the unwrapped phase as the imaginary."""
+    """ln G(j omega). Its real part is the log of the gain, and its imaginary part the phase.
+
+    The phase is in radians, and is not wrapped.
+    """
     s = 1j * omega
     total = np.log(1 + lead * s) - delay * s
     for pole in poles:

@@ -1,4 +1,4 @@
-"""The plant model: K (lead s + 1) exp(-Ls) over up to two lags and perhaps an integrator."""
+"""The process model: K (lead s + 1) exp(-Ls) over up to two lags and perhaps an integrator."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
@@ -15,7 +15,7 @@ Complexes = NDArray[np.complex128]
 
 @dataclass(frozen=True)
 class Transfer:
-    """num(s) / den(s) exp(-delay s), with coefficients in falling powers of s."""
+    """num(s) / den(s) exp(-delay s), in falling powers of s and with times in seconds."""
 
     num: tuple[float, ...]
     den: tuple[float, ...]
@@ -34,7 +34,12 @@ class Transfer:
 
 
 class Model(Table):
-    """With `damping`, the two equal time constants are each 1 / natural frequency."""
+    """A process model, with times in seconds.
+
+    `gain` is in PV units per MV unit, and also per second if the process is integrating. With
+    `damping`, the two equal time constants are each 1 / natural frequency. `lead` is the time
+    constant of a zero, and is negative for an inverse response.
+    """
 
     gain: Number
     time_constants: Annotated[tuple[Positive, ...], Field(max_length=2)] = ()
@@ -44,10 +49,10 @@ class Model(Table):
     lead: Number = 0.0
 
     @model_validator(mode="after")
-    def _is_a_plant(self) -> Self:
+    def _is_consistent(self) -> Self:
         lags = self.time_constants
         if self.gain == 0:
-            raise ValueError("gain is 0, so the MV would do nothing; give the plant's gain")
+            raise ValueError("gain is 0, so the MV would do nothing; give the process gain")
         if self.damping is not None and (len(lags) != 2 or abs(lags[0] / lags[1] - 1) > 1e-6):
             raise ValueError("damping needs two equal time_constants, each 1 / natural frequency")
         if self.lead and not (lags or self.integrating):
@@ -66,6 +71,6 @@ class Model(Table):
         return Transfer(num, tuple(den.tolist()), self.dead_time)
 
     def as_table(self) -> dict[str, Any]:
-        """The model as the config spells it."""
+        """The model as a config table, without the keys that it does not use."""
         unused = {key for key in ("damping", "lead") if not getattr(self, key)}
         return self.model_dump(mode="json", exclude=unused)

@@ -13,7 +13,12 @@ DERIVATIVE_FILTER = 0.1
 
 @dataclass(frozen=True)
 class Gains:
-    """kp (b r - y + (r - y) / (ti s) + td s / (1 + td s / 10) (c r - y)), c being 0 or 1."""
+    """A PID in the ideal form, with `kp` in MV units per PV unit, and times in seconds.
+
+        u = kp (b r - y + (r - y) / (ti s) + td s / (1 + td s / 10) (c r - y))
+
+    r is the set point, b is `setpoint_weight`, and c is 1 with `derivative_on_error`, or else 0.
+    """
 
     kp: float
     ti: float | None = None
@@ -34,18 +39,18 @@ class Gains:
 
 
 class Pid:
-    """Backward differences, in deviations from the starting point.
+    """A PID by backward differences, in deviations from the operating point.
 
-    Its states follow the set point that would have asked for the output that was really applied
-    (Hanus's conditioning). At a limit the integral therefore stops where the output is, and in
-    manual the block stays warm.
+    Anti-windup is by Hanus's conditioning: the states follow the set point that would have given
+    the output that was really applied. At a limit the integral therefore stops, and in manual the
+    block tracks the MV. A valve that reports itself stuck leaves an offset, and not a limit cycle.
     """
 
     __slots__ = (
-        *("_asked", "_bias_kept", "_derivative", "_derivative_kept", "_direct", "_handover"),
-        *("_integral", "_kd", "_kd_setpoint", "_ki", "_kp", "_last_setpoint", "_rest"),
-        *("_setpoint", "_tracking", "_y"),
-    )
+        "_base", "_bias_decay", "_derivative", "_derivative_decay", "_handover", "_integral", "_kd",
+        "_kd_setpoint", "_ki", "_kp", "_last_setpoint", "_requested", "_setpoint", "_setpoint_gain",
+        "_tracking", "_y",
+    )  # fmt: skip
 
     def __init__(self, gains: Gains, scan: float, dead_time: float) -> None:
         lag = DERIVATIVE_FILTER * gains.td
@@ -53,32 +58,32 @@ class Pid:
         self._ki = 0.0 if gains.ti is None else gains.kp * scan / gains.ti
         self._kd = gains.kp * gains.td / (lag + scan)
         self._kd_setpoint = self._kd if gains.derivative_on_error else 0.0
-        self._derivative_kept = lag / (lag + scan)
-        self._bias_kept = math.exp(-scan / gains.bias_time)
-        # This scan's output is _rest + _direct * setpoint.
-        self._direct = gains.kp * gains.setpoint_weight + self._ki + self._kd_setpoint
-        # A valve that falls short of what was asked corrects the integral alone, and gradually.
-        # Otherwise one that is merely late or sticky would make the loop oscillate, or stall it.
+        self._derivative_decay = lag / (lag + scan)
+        self._bias_decay = math.exp(-scan / gains.bias_time)
+        # This scan's output is _base + _setpoint_gain * setpoint.
+        self._setpoint_gain = gains.kp * gains.setpoint_weight + self._ki + self._kd_setpoint
+        # Back-calculation: if the valve falls short of the request, only the integral is corrected,
+        # and gradually. Otherwise a late or sticky valve would make the loop oscillate or stall.
         tracking_time = max(max(gains.setpoint_weight, 0.5) * (gains.ti or 0.0), dead_time / 4)
         self._tracking = 0.0 if gains.ti is None else scan / (tracking_time + scan)
-        self._integral = self._derivative = self._rest = 0.0
+        self._integral = self._derivative = self._base = 0.0
         self._y = self._setpoint = self._last_setpoint = 0.0
-        self._asked: float | None = None
+        self._requested: float | None = None
         self._handover: tuple[float, float, float] | None = None
 
     def update(self, y: float, applied: float) -> None:
-        """Close the scan in which the output was `applied`, and open one that reads `y`."""
-        integral = self._bias_kept * self._integral
-        if self._asked is None:
-            setpoint = (applied - self._rest) / self._direct
+        """End the scan in which the output was `applied`, and begin one with the reading `y`."""
+        integral = self._bias_decay * self._integral
+        if self._requested is None:
+            setpoint = (applied - self._base) / self._setpoint_gain
         else:
             setpoint = self._setpoint
-            integral += self._tracking * (applied - self._asked)
-            self._asked = None
+            integral += self._tracking * (applied - self._requested)
+            self._requested = None
         integral += self._ki * (setpoint - self._y)
         derivative = self._derivative + self._kd_setpoint * (setpoint - self._last_setpoint)
-        derivative = self._derivative_kept * derivative - self._kd * (y - self._y)
-        self._rest = (
+        derivative = self._derivative_decay * derivative - self._kd * (y - self._y)
+        self._base = (
             integral + derivative - (self._kp + self._ki) * y - self._kd_setpoint * setpoint
         )
         self._integral, self._derivative = integral, derivative
@@ -86,28 +91,29 @@ class Pid:
         self._handover = None
 
     def engage(self, output: float, pv: float, heading: float) -> None:
-        """Go on from `output`, with no step for a set point between `pv` and `heading`."""
+        """Continue from `output`, with no step for a set point between `pv` and `heading`."""
         self._handover = (output, pv, heading)
 
     def output(self, setpoint: float, low: float, high: float) -> float:
         if self._handover is not None:
             self._take_over(setpoint, *self._handover)
-        wanted = self._rest + self._direct * setpoint
+        wanted = self._base + self._setpoint_gain * setpoint
         limited = low if wanted < low else high if wanted > high else wanted
-        self._setpoint = setpoint + (limited - wanted) / self._direct
-        self._asked = limited
+        self._setpoint = setpoint + (limited - wanted) / self._setpoint_gain
+        self._requested = limited
         return limited
 
     def _take_over(self, setpoint: float, output: float, pv: float, heading: float) -> None:
-        """Set the states as if `output` had come from a set point as near the real one as is fair.
+        """Set the states as if an earlier set point had given `output`.
 
-        In mid-transient the output already holds part of the proportional response to the error.
-        Counting the set point that it implies keeps that part from being given twice.
+        That set point is the nearest to the real one within the range of `pv`, `heading` and the
+        set point that `output` implies. During a transient the output already contains part of the
+        proportional action, and counting the implied set point avoids giving that part twice.
         """
-        implied = (output - self._rest) / self._direct
+        implied = (output - self._base) / self._setpoint_gain
         former = min(max(setpoint, min(implied, pv, heading)), max(implied, pv, heading))
         shift = former - implied
-        self._integral -= (self._direct - self._kd_setpoint) * shift
+        self._integral -= (self._setpoint_gain - self._kd_setpoint) * shift
         self._last_setpoint += shift
-        self._rest -= self._direct * shift
+        self._base -= self._setpoint_gain * shift
         self._handover = None

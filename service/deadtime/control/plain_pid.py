@@ -1,10 +1,14 @@
-"""The plain PID controller. A model, if there is one, only serves what it reports."""
+"""The `pid` structure. A model, if there is one, only gives the reported load and prediction."""
 
 import math
 
 from deadtime.control.model import Transfer
 from deadtime.control.model_error import ModelError, load_filter
 from deadtime.control.pid import Gains, Pid
+
+# A set-point change counts as finished when the error has fallen by this factor. Noise may prevent
+# that, so it also counts as finished after this many integral times.
+_SETTLED_FACTOR, _LONGEST_WAIT = 200, 20
 
 
 class _LoadFromModel:
@@ -24,9 +28,10 @@ class _LoadFromModel:
 
 
 class _LoadFromMv:
-    """With no model, a load shows only as the MV that it takes to hold a settled set point.
+    """With no model, the load is estimated as the change of MV that holds a settled set point.
 
-    The estimate stands still in manual, and from a set-point change until the error has died.
+    The estimate is frozen in manual and during a set-point change, so it misses a load that comes
+    at such a time.
     """
 
     __slots__ = ("_error", "_limit", "_load", "_mv", "_pv", "_setpoint", "_smoothing", "_wait")
@@ -45,8 +50,8 @@ class _LoadFromMv:
         if setpoint is None:
             self._setpoint = self._pv
         elif setpoint != self._setpoint:
-            # Noise may keep the error above the limit, so the wait ends after 20 ti anyway.
-            self._setpoint, self._error, self._limit, self._wait = setpoint, error, error / 200, 20
+            self._setpoint, self._error = setpoint, error
+            self._limit, self._wait = error / _SETTLED_FACTOR, _LONGEST_WAIT
         elif self._wait > 0 and self._error > self._limit:
             self._error += self._smoothing * (error - self._error)
             self._wait -= self._smoothing
@@ -56,7 +61,7 @@ class _LoadFromMv:
 
 
 class PlainPid:
-    """See `Controller`. Signals are kept as deviations from the starting point."""
+    """A `Controller`. Signals are kept as deviations from the operating point."""
 
     __slots__ = ("_load", "_mv0", "_pid", "_pv", "_pv0", "_setpoint", "disturbance", "prediction")
 

@@ -1,7 +1,10 @@
-"""Follows a set point that someone else moves: leads it along a ramp, and smooths its noise.
+"""Follows a set point that is moved from outside: leads it along a ramp, and smooths its noise.
 
-A predictor's PV trails a ramp by the slope times the `horizon`, which is the dead time plus the
-response time. Aiming that far ahead removes the lag. A step passes unchanged.
+A predictor's PV trails a ramp by the slope times the horizon, which is the dead time plus the
+response time. Aiming that far ahead removes the lag. A step passes unchanged. The end of a ramp is
+not announced, so the PV overshoots it by up to that lead.
+
+Horizons are in scans, and slopes in PV units per scan.
 """
 
 import math
@@ -13,11 +16,11 @@ _SAMPLES_PER_HORIZON = 8
 # The windows over which the slope is taken, in samples. The short ones see a ramp end, and the
 # long ones see one through noise or coarse steps.
 _WINDOWS = (1, 2, 4, 8, 16, 32, 64)
-# A quicker move, as a share of the horizon, is over before a lead could do anything but overshoot.
+# As a share of the horizon. A shorter ramp ends so soon that a lead would only cause overshoot.
 _SHORTEST_RAMP = 0.5
 # The lead grows this many times as fast as the set point, so it spreads the MV's kick.
 _BUILD_UP = 2
-# A window shows a ramp if it has risen by more than this many of its largest single change.
+# A window shows a ramp if its rise is more than this many times its largest change in one scan.
 _FEWEST_STEPS = 3
 # The slopes of two windows may each be off by this share, so that a gentle curve is followed too.
 _CURVATURE = 0.1
@@ -25,13 +28,14 @@ _CURVATURE = 0.1
 _PRECISION = 0.05
 # The scans over which the noise is averaged, which gives it to about a fifth.
 _NOISE_MEMORY = 32
-# For white noise, this many times the mean zigzag is four to five standard deviations.
+# For white noise, this many times the mean zigzag (see `_noise_band`) is four to five standard
+# deviations. Changes within that band are smoothed, and larger ones pass at once.
 _NOISE_BAND = 7
 # The lag that smooths noise, as a share of the horizon: small enough not to upset an outer loop.
 _SMOOTHING = 0.25
-# All three in horizons. The PV has caught up with a ramp after the first. The trim is an integral
-# controller around a lag of one horizon, which the second damps well. The third bounds the harm
-# from errors that only look like a lag.
+# All in horizons. The PV has caught up with a ramp after `_RAMP_SETTLES`. The trim is an integral
+# controller around a lag of one horizon, and `_TRIM_TIME` damps it well. `_MOST_TRIM` limits the
+# harm from errors that only look like a lag.
 _RAMP_SETTLES, _TRIM_TIME, _MOST_TRIM = 3, 3, 0.5
 
 
@@ -43,12 +47,12 @@ class _Sample(NamedTuple):
 
 
 class RampFollower:
-    """Horizons are in scans."""
+    """Estimates the set point's slope, and gives the controller an aim that is ahead of it."""
 
     __slots__ = (
-        *("_bends", "_change", "_due", "_least", "_most", "_samples", "_slope", "_smooth"),
-        *("_step", "_stride", "_value", "_zigzag", "lead", "still"),
-    )
+        "_change", "_due", "_least", "_most", "_samples", "_second_differences", "_slope",
+        "_smooth", "_step", "_stride", "_value", "_zigzag", "lead", "still",
+    )  # fmt: skip
 
     def __init__(self, value: float, horizon: float) -> None:
         """The set point has been at `value` until now."""
@@ -56,7 +60,7 @@ class RampFollower:
         self._samples = deque([_Sample(value, 0.0, 0.0)], maxlen=_WINDOWS[-1] + 1)
         self._value = self._smooth = value
         self._change = self._step = self._slope = self._zigzag = 0.0
-        self._bends = (0.0, 0.0)
+        self._second_differences = (0.0, 0.0)
         self._least, self._most = math.inf, -math.inf
         self.lead = 0.0
         """How far the aim is ahead of the set point."""
@@ -65,11 +69,11 @@ class RampFollower:
 
     @property
     def slope(self) -> float:
-        """In a scan; 0 unless the set point is on a ramp."""
+        """In PV units per scan. It is 0 unless the set point is on a ramp."""
         return self._slope
 
     def suits(self, horizon: float) -> bool:
-        """Whether its windows still lie on both sides of a horizon that has changed."""
+        """Whether the windows still cover a horizon that has changed."""
         return self._stride / 4 <= _stride_for(horizon) <= 4 * self._stride
 
     def aim(self, value: float, horizon: float) -> float:
@@ -84,7 +88,7 @@ class RampFollower:
             self._due, self._least, self._most = self._stride, math.inf, -math.inf
             self._slope = self._find_slope(horizon, max(band, self._step))
 
-        # The lead is built up gradually, and given up at once.
+        # The lead is built up gradually, but dropped at once.
         wanted, slope = self._slope * horizon, self._slope
         self.lead = min(max(self.lead + _BUILD_UP * slope, min(wanted, 0.0)), max(wanted, 0.0))
         smooth = self._smooth + slope
@@ -93,18 +97,22 @@ class RampFollower:
         return self._smooth + self.lead
 
     def _noise_band(self, change: float) -> float:
-        """Noise bends one way, the other, and back in successive scans. No step or ramp does."""
-        (before, last), bend = self._bends, change - self._change
-        self._bends, self._change = (last, bend), change
-        turns = before * last < 0 and last * bend < 0
-        zigzag = min(abs(before), abs(last), abs(bend)) if turns else 0.0
+        """The half-width of the set point's noise, in PV units.
+
+        It is measured by the zigzag: three second differences in a row with alternating signs.
+        Noise often gives that, and a step or a ramp never does.
+        """
+        (before, last), second = self._second_differences, change - self._change
+        self._second_differences, self._change = (last, second), change
+        alternates = before * last < 0 and last * second < 0
+        zigzag = min(abs(before), abs(last), abs(second)) if alternates else 0.0
         self._zigzag += (zigzag - self._zigzag) / _NOISE_MEMORY
         return _NOISE_BAND * self._zigzag
 
-    def _find_slope(self, horizon: float, doubt: float) -> float:
+    def _find_slope(self, horizon: float, uncertainty: float) -> float:
         """Windows are lengthened for as long as one slope fits all of them (Lepski's method).
 
-        `doubt` is how far noise or a coarse step may have put the set point off its line.
+        `uncertainty` is how far noise or a coarse step may have put the set point off its line.
         """
         samples, slope = self._samples, 0.0
         low = most = -math.inf
@@ -114,13 +122,13 @@ class RampFollower:
                 break
             for sample in islice(samples, shorter, window):
                 least, most = min(least, sample.least), max(most, sample.most)
-            doubt = max(doubt, most, -least)
+            uncertainty = max(uncertainty, most, -least)
             rise, scans = samples[0].value - samples[window].value, window * self._stride
-            margin = doubt + _CURVATURE * abs(rise)
+            margin = uncertainty + _CURVATURE * abs(rise)
             low, high = max(low, (rise - margin) / scans), min(high, (rise + margin) / scans)
             if low > high:
                 break
-            if scans >= _SHORTEST_RAMP * horizon and abs(rise) > _FEWEST_STEPS * doubt:
+            if scans >= _SHORTEST_RAMP * horizon and abs(rise) > _FEWEST_STEPS * uncertainty:
                 slope = rise / scans
                 if most - least <= _PRECISION * abs(rise):
                     break
@@ -130,22 +138,22 @@ class RampFollower:
 class LagTrim:
     """Corrects the horizon by the lag that remains on a long ramp.
 
-    To the observer, a wrong gain in the model is a load that ramps with the set point, and that
-    leaves a steady error. A relay test knows the gain of a plant with a long lag only roughly.
+    To the observer, a wrong model gain looks like a load that ramps with the set point, and that
+    leaves a steady error. A relay test finds the gain only roughly if the lag is long.
     """
 
     __slots__ = ("_age", "_slope", "share")
 
     def __init__(self) -> None:
         self.share = 0.0
-        """Of the horizon. It is kept from one ramp to the next."""
+        """The correction, as a share of the horizon. It is kept from one ramp to the next."""
         self._age, self._slope = 0, 0.0
 
     def learn(self, error: float, slope: float, horizon: float) -> None:
         """One scan, in which the PV is `error` below a set point that rises by `slope`."""
         self._age = self._age + 1 if slope * self._slope > 0 else 0
         self._slope = slope
-        # A larger error than a whole horizon's lag is that of a load, or of an MV at its limit.
+        # An error above a whole horizon's lag comes from a load, or from an MV at its limit.
         if self._age > _RAMP_SETTLES * horizon and abs(error) < abs(slope) * horizon:
             share = self.share + error / (slope * horizon) / (_TRIM_TIME * horizon)
             self.share = min(max(share, -_MOST_TRIM), _MOST_TRIM)

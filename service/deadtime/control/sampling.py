@@ -16,7 +16,7 @@ import numpy as np
 from deadtime.control.delay import DelayLine, in_scans
 from deadtime.control.model import Complexes, Floats, Transfer
 
-# In radians per sample. A faster pole drowns the others in rounding.
+# In radians per sample. Beside a faster pole, the others are lost in rounding errors.
 _FASTEST_POLE = 1e10
 # The exponential's series is summed for a matrix with a norm below 1/8. The first term that is
 # left out is then below the rounding of a float.
@@ -59,11 +59,11 @@ def output_weights(
 
     # The same transfer function in the sampled states, by Horner's rule on the denominator.
     step = _matrix_expm1(rates, interval) / interval
-    drive = state = step[:order, order]
+    input_column = state = step[:order, order]
     result = weights.copy()
     for power in range(order - 1, -1, -1):
         result[power] = weights[:order] @ state
-        state = step[:order, :order] @ state + delta_den[power] * drive
+        state = step[:order, :order] @ state + delta_den[power] * input_column
     return result
 
 
@@ -72,14 +72,14 @@ def delta_numerator(weights: Floats, delta_den: Floats) -> Floats:
     return np.asarray(np.append(weights[:-1], 0.0) + weights[-1] * delta_den)
 
 
-def repeated(change: Floats, times: int) -> Floats:
-    """(1 + change) ** times - 1 for a matrix: the change of state over so many scans."""
+def change_over(change: Floats, scans: int) -> Floats:
+    """(I + change) ** scans - I: the change of state over many scans, from that over one."""
     total = np.zeros_like(change)
-    while times:
-        if times & 1:
+    while scans:
+        if scans & 1:
             total = total + change + total @ change
         change = 2 * change + change @ change
-        times >>= 1
+        scans >>= 1
     return total
 
 
@@ -132,12 +132,13 @@ def sample(transfer: Transfer, scan: float) -> Sampled:
     num, den = num * per_scan, den * per_scan
     poles = np.roots(den).astype(complex)
     if np.abs(poles).max(initial=0.0) > _FASTEST_POLE:
-        raise FloatingPointError("a lag so far below the scan drowns the others in rounding")
+        raise FloatingPointError("a lag is too short, compared with the scan, to compute with")
 
     whole, fraction = in_scans(transfer.delay, scan)
     delta_den = delta_denominator(poles, 1.0)
     weights = output_weights(num[::-1], den[::-1], delta_den, 1.0, 1 - fraction)
-    # Each state adds up the next one, and the last adds up the input less the denominator's sum.
+    # Controllable form: each state integrates the next one, and the last integrates the input minus
+    # the states weighted by the denominator's coefficients.
     change = np.eye(order, order + 1, k=1)
     change[-1:, :order] -= delta_den[:-1]
     return Sampled(
@@ -166,11 +167,11 @@ class Filter:
         self._line = DelayLine(sampled.delay) if sampled.delay else None
         self._x1 = self._x2 = 0.0
 
-    def step(self, held: float) -> float:
-        """The output at the end of a scan through which the input was `held`."""
+    def step(self, value: float) -> float:
+        """The output at the end of a scan through which the input was held at `value`."""
         a11, a12, b1, a21, a22, b2, c1, c2, d = self._coefficients
         x1, x2 = self._x1, self._x2
-        self._x1 = x1 + (a11 * x1 + a12 * x2 + b1 * held)
-        self._x2 = x2 + (a21 * x1 + a22 * x2 + b2 * held)
-        output = c1 * x1 + c2 * x2 + d * held
+        self._x1 = x1 + (a11 * x1 + a12 * x2 + b1 * value)
+        self._x2 = x2 + (a21 * x1 + a22 * x2 + b2 * value)
+        output = c1 * x1 + c2 * x2 + d * value
         return output if self._line is None else self._line.push(output)

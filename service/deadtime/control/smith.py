@@ -1,8 +1,11 @@
-"""The Smith predictor that the four published methods share; each only fills in its blocks.
+"""The Smith predictor of `smith`, `smith-pd` and `smith-estimator`, which differ in their blocks.
 
-em = pv - G0 exp(-Ls) [u]      the model error
-u  = C [setpoint, G0[u] + F[em]]
-mv = u - Q[em]
+    em = pv - G0 exp(-Ls) [u]           the model error; G0 is the model without its dead time L
+    u  = C [setpoint, G0[u] + F[em]]    the main controller, on the predicted PV
+    mv = u - Q[em]                      minus the estimated load
+
+The filter F does not change the set-point response on a true model. Unlike in the sources, the
+model is driven by the MV that was really applied, so nothing winds up at a limit.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +21,7 @@ from deadtime.control.sampling import Filter, sample
 
 @dataclass(frozen=True)
 class SmithBlocks:
-    """A self-regulating model may have one form of F; K / s needs Q."""
+    """C is `gains`. A self-regulating model may have one form of F, and K / s needs Q."""
 
     model: Transfer
     gains: Gains
@@ -46,12 +49,12 @@ class _DelayInverse:
 
 
 class SmithPredictor:
-    """See `Controller`. Signals are kept as deviations from the starting point."""
+    """A `Controller`. Signals are kept as deviations from the operating point."""
 
     __slots__ = (
-        *("_drift", "_error", "_estimate", "_estimator", "_filter", "_mv0", "_pid", "_pv0"),
-        *("_residual", "disturbance", "prediction"),
-    )
+        "_drift", "_error", "_estimate", "_estimator", "_filter", "_mv0", "_pid", "_pv0",
+        "_residual", "disturbance", "prediction",
+    )  # fmt: skip
 
     def __init__(self, blocks: SmithBlocks, scan: float) -> None:
         model, estimator = blocks.model, blocks.estimator
@@ -63,7 +66,7 @@ class SmithPredictor:
         elif blocks.delay_inverse:
             self._filter = _DelayInverse(blocks.delay_inverse, scan)
         self._estimator = Filter(estimator, scan) if estimator else None
-        # Where Q does not take up a constant load, what it leaves is still to be reported.
+        # If Q does not estimate a constant load in full, the remainder must still be reported.
         self._residual = None if estimator and estimator.integrating else load_filter(model, scan)
         self._drift = model.num[-1] * model.delay if model.integrating else 0.0
         self._pv0 = self._mv0 = self._estimate = 0.0
@@ -105,28 +108,28 @@ def smith_response(
     `delay` stands for the whole scans of the model's dead time. Nothing is cancelled between the
     two, so every mode of the controller shows in the loop's characteristic equation.
     """
-    back = np.exp(-1j * angle)
+    z_inverse = np.exp(-1j * angle)
     difference = -np.expm1(-1j * angle)
     c_num, c_den = blocks.gains.at(angle, scan)
 
-    def early_and_late(transfer: Transfer) -> tuple[Complexes, Complexes, Complexes]:
-        early, den = sample(replace(transfer, delay=0.0), scan).at(angle)
-        return early * back, sample(transfer, scan).at(angle)[0] * back * delay, den
+    def without_and_with_delay(transfer: Transfer) -> tuple[Complexes, Complexes, Complexes]:
+        undelayed, den = sample(replace(transfer, delay=0.0), scan).at(angle)
+        return undelayed * z_inverse, sample(transfer, scan).at(angle)[0] * z_inverse * delay, den
 
     if blocks.estimator:
         gain = blocks.model.num[-1]
         fraction = in_scans(blocks.model.delay, scan)[1]
-        arrived = gain * back * delay * (1 - fraction * difference)
-        inner = c_den + c_num * scan * (gain * back - arrived) / difference
+        arrived = gain * z_inverse * delay * (1 - fraction * difference)
+        inner = c_den + c_num * scan * (gain * z_inverse - arrived) / difference
         q_num, q_den = sample(blocks.estimator, scan).at(angle)
         return c_num * (q_den + q_num * arrived) + q_num * difference / scan * inner, q_den * inner
 
-    f_num = f_den = np.ones_like(back)
+    f_num = f_den = np.ones_like(z_inverse)
     if blocks.lead_lag:
         extra, f_den = sample(blocks.lead_lag, scan).at(angle)
         f_num = f_den + extra * difference / scan
     elif blocks.delay_inverse:
-        early, late, den = early_and_late(blocks.delay_inverse)
-        f_num, f_den = den + early, den + late
-    early, late, den = early_and_late(blocks.model)
-    return c_num * f_num * den, (c_den * den + c_num * early) * f_den - c_num * late * f_num
+        undelayed, delayed, den = without_and_with_delay(blocks.delay_inverse)
+        f_num, f_den = den + undelayed, den + delayed
+    undelayed, delayed, den = without_and_with_delay(blocks.model)
+    return c_num * f_num * den, (c_den * den + c_num * undelayed) * f_den - c_num * delayed * f_num

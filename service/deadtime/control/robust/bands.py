@@ -11,14 +11,14 @@ from deadtime.control.model import Floats
 from deadtime.control.robust.gains import Chain, Gains
 
 STANDSTILL = 1 / 64
-"""Below this flow the belt counts as standing."""
+"""Below this flow the transport counts as stopped. The MV is then held and the PV is ignored."""
 MAX_FLOW_RATIO = 100.0
 """The fastest flow with a design of its own. Little of the dead time is left beyond it."""
 BANDS_PER_OCTAVE = 12
 """Steps of 6 %, so that the dead time is never off by more than a small part of its tolerance."""
 
-# A band is kept this many steps from its centre. More than a half makes the bands overlap, so that
-# a noisy flow does not hop between two.
+# Hysteresis: a band is kept until the flow is this many steps from its centre. More than a half
+# makes the bands overlap, so that a noisy flow does not switch between two of them.
 _HALF_WIDTH = 0.8
 
 
@@ -37,7 +37,7 @@ class Band(NamedTuple):
     high: float
     gains: Gains
     weights: Floats
-    """Three rows: the states added by a unit move on each stretch of the belt, newest first."""
+    """Three rows: the states added by a unit move in each cell of the delay, newest first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class FlowBands:
     """
 
     chain: Chain
-    """The model sampled with no dead time, since the belt carries all of it."""
+    """The model sampled with no dead time, since `TransportDelay` provides all of it."""
     gains: Floats
     """Each entry is the rows of `Gains`, end to end."""
     weights: Floats

@@ -1,10 +1,10 @@
-"""Stands in for a held PV between its samples, so that only a new sample corrects the observer.
+"""Estimates a held PV between its samples, so that only a new sample corrects the observer.
 
-A held reading would look like a PV that ignores the MV. Here the model's error is held instead:
+A held reading would look like a PV that ignores the MV. Here the model error is held instead:
 
     pv(t) = sample(k) + model(t) - model(k)
 
-The observer then meets nothing new until sample k + 1, and with a true model the loop is stable
+The observer then sees no innovation until sample k + 1. With a true model, the loop is stable
 however long the hold is.
 """
 
@@ -12,59 +12,65 @@ import math
 
 from deadtime.control.delay import DelayLine
 from deadtime.control.hold import HoldDetector
-from deadtime.control.robust.feedforward import Effect
+from deadtime.control.robust.response import ModelResponse
 
-# A load on a slow plant makes the model's error drift. Each sample corrects the estimate of that
-# drift by this share of what it missed, which finds it in a few samples and adds little noise.
+# A load on a slow process makes the model error drift. Each sample corrects the estimated drift by
+# this share of its error, which converges in a few samples and adds little noise.
 _DRIFT_GAIN = 0.3
 
 
 class BetweenSamples:
-    """Times are in scans."""
+    """Runs the model from each sample to the next. Times are in scans."""
 
     __slots__ = (
-        *("_age", "_drift", "_early", "_effect", "_fade", "_late", "_level", "_moved", "_rest"),
-        "_warming",
-    )
+        "_age", "_age_delay", "_drift", "_drift_decay", "_level", "_mv0", "_response",
+        "_since_sample", "_too_recent", "_warm_up",
+    )  # fmt: skip
 
     def __init__(
-        self, effect: Effect, lag: float, mean_age: int, mv: float, warm_up: float
+        self, response: ModelResponse, lag: float, mean_age: int, mv: float, warm_up: float
     ) -> None:
-        """`effect` is the plant's own, and `lag` its longest time constant (infinite: integrating).
+        """`response` is that of the process without the hold, and `lag` its longest time constant.
 
-        The controller's model is `mean_age` later than that, if its test counted the hold as dead
-        time. The moves before this one are not known, so nothing is filled in for `warm_up`.
+        `lag` is infinite for an integrating process. The controller's model is `mean_age` later
+        than `response`, if its test counted the hold as dead time. The moves before `mv` are not
+        known, so the readings pass unchanged during `warm_up`.
         """
-        self._effect = effect
-        self._fade = math.exp(-1 / lag) if lag else 0.0
-        self._late = DelayLine(mean_age)
-        self._rest, self._warming = mv, warm_up
-        self._level = self._moved = self._early = self._drift = 0.0
+        self._response = response
+        self._drift_decay = math.exp(-1 / lag) if lag else 0.0
+        self._age_delay = DelayLine(mean_age)
+        self._mv0, self._warm_up = mv, warm_up
+        self._level = self._since_sample = self._too_recent = self._drift = 0.0
         self._age = 0
 
     def estimate(self, reading: float, mv: float, hold: HoldDetector) -> float:
         """The PV for the observer. Call it in each scan, before `hold` has seen the reading."""
-        level = self._effect.step(mv - self._rest)
+        level = self._response.step(mv - self._mv0)
         rise = level - self._level + self._drift
-        if self._fade == 1:
-            self._effect.lower(level)
+        if self._drift_decay == 1:
+            self._response.lower(level)
         else:
             self._level = level
-        self._drift *= self._fade
-        self._moved += rise
-        self._early += rise - self._late.push(rise)
+        self._drift *= self._drift_decay
+        self._since_sample += rise
+        self._too_recent += rise - self._age_delay.push(rise)
         self._age += 1
-        self._warming -= 1
+        self._warm_up -= 1
 
         jump = reading - hold.reading
         if jump != jump:
             return math.nan
         if jump or (self._age > hold.longest_wait and not hold.dead_band):
-            self._drift += _DRIFT_GAIN * (jump - self._moved) / self._age * self._fade**self._age
-            self._moved, self._age = 0.0, 0
+            self._drift += (
+                _DRIFT_GAIN * (jump - self._since_sample) / self._age * self._drift_decay**self._age
+            )
+            self._since_sample, self._age = 0.0, 0
         elif hold.dead_band:
-            # Had the PV gone further, it would have been reported.
-            beyond = self._moved - min(max(self._moved, -hold.dead_band), hold.dead_band)
-            self._moved -= beyond
+            # If the PV had moved by more than the dead band, the transmitter would have reported
+            # it.
+            beyond = self._since_sample - min(
+                max(self._since_sample, -hold.dead_band), hold.dead_band
+            )
+            self._since_sample -= beyond
             self._drift -= _DRIFT_GAIN * beyond / self._age
-        return reading if self._warming > 0 else reading + self._moved - self._early
+        return reading if self._warm_up > 0 else reading + self._since_sample - self._too_recent

@@ -1,4 +1,4 @@
-"""The numbers that a `robust` controller runs on.
+"""The coefficients that a `robust` controller runs on. `law.py` has the equations.
 
 The model is a chain of three states. In one scan with the input u:
 
@@ -8,8 +8,8 @@ This is the controllable form in the delta operator (Middleton and Goodwin), whi
 when a time constant is a million scans. A model of lower order leaves its first states at zero.
 
 The chain's input is in MV units, and its output is the PV divided by the model's scale. A row of
-seven weighs the chain's three states, the load, its slope, and the two states of a sinusoidal
-disturbance.
+seven has one weight each for the chain's three states, the load, its slope, and the two states of a
+sinusoidal disturbance. The field names are keys in stored tunings.
 """
 
 from collections.abc import Sequence
@@ -36,37 +36,37 @@ class Chain(NamedTuple):
     denominator: Row3
     """The denominator coefficients in rising powers of the delta operator, times `interval`."""
     reading: Row4
-    """The PV from the states and the input of one dead time ago."""
+    """C and D: they give the present PV from the states and the input of one dead time ago."""
     outcome: Row4
-    """The same from the predicted states and input, giving the PV one dead time from now."""
+    """The same for the predicted states and input. They give the PV one dead time from now."""
 
 
 class Gains(NamedTuple):
     """The gains of the disturbance rejection."""
 
     observer: Row7
-    """How far a unit of innovation (the PV less its expected value) moves each state."""
+    """L: the change of each state for a unit of innovation (the PV minus its expected value)."""
     feedback: Row3
-    """On the predicted chain's distance from the set point's copy of it."""
+    """K: state feedback on the set-point path's states minus the predicted ones."""
     demand: Row7
-    """The load one dead time ahead, plus `feedback` on where the states go by themselves."""
+    """(K + W) A^d: the load one dead time ahead, plus `feedback` on the states' free response."""
     forecast: Row7
-    """Where the PV goes by itself in one dead time."""
+    """It gives the PV's free response after one dead time, without the moves in transit."""
     shaping: Row6
-    """A second-order filter from the innovation to the MV: its direct gain, two numerator and two
-    denominator coefficients, and one scan in the design's unit of time."""
+    """Q: a second-order filter from the innovation to the MV. These are its direct gain, two
+    numerator and two denominator coefficients, and one scan in the design's unit of time."""
 
 
 class GovernorGains(NamedTuple):
-    """The reference governor at one bandwidth, with what a unit step then asks of the MV."""
+    """The reference governor at one bandwidth, and what a unit set-point step needs of the MV."""
 
     gain: Number
-    """From the set point to the MV."""
+    """g: from the set point to the MV."""
     feedback: Row3
-    """From the states of the set point's copy of the chain to the MV."""
+    """R: from the set-point path's states to the MV."""
     brake: Number
-    """How far the MV swings back beyond its final value."""
+    """How far the MV must swing back beyond its final value, to stop the PV at the set point."""
     brake_rate: Number
-    """The fastest that it comes back, per scan."""
+    """The MV's highest rate on the way back, per scan."""
     scans: Positive
-    """The time constant with which the states settle."""
+    """The time constant with which the states settle, in scans."""

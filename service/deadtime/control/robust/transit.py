@@ -8,22 +8,23 @@ import numpy as np
 from deadtime.control.robust.bands import STANDSTILL, FlowBands
 from deadtime.control.robust.gains import Chain, Gains, Row3
 
-Passage = tuple[float, float, float, float]
+InTransit = tuple[float, float, float, float]
 """The input that leaves the dead time in this scan, and the states that the rest will add."""
 
-# The second sum then costs a thirtieth more, and rounding has no time to grow into view.
+# With this many laps, the second sum adds a thirtieth to the cost, and rounding errors stay unseen.
 _LAPS_PER_RENEWAL = 32
 
 
-class Pipeline:
+class FixedDelay:
     """A fixed dead time, at a cost per scan that does not depend on its length.
 
-    The effect of the moves in transit is kept by adding the newest and taking out the oldest.
-    Rounding would build up in that, so now and then a second sum starts from nothing with a lap of
-    the ring, and replaces the first when it covers the whole dead time.
+    The effect of the moves in transit is a running sum: each scan adds the newest and removes the
+    oldest. Rounding errors would build up in it. So from time to time a second sum starts from
+    zero, and replaces the first after one lap of the ring buffer, when it covers the whole dead
+    time.
     """
 
-    __slots__ = ("_at", "_chain", "_fresh", "_laps", "_length", "_passage", "_ring")
+    __slots__ = ("_at", "_chain", "_fresh", "_in_transit", "_laps", "_length", "_ring")
 
     def __init__(self, chain: Chain, scans: int, oldest: Row3) -> None:
         """`oldest` is the states left by a unit move of one scan, `scans` scans after it ended."""
@@ -31,23 +32,23 @@ class Pipeline:
         self._length = scans
         self._ring = array("d", [0.0]) * scans
         self._at = self._laps = 0
-        self._passage = (0.0, 0.0, 0.0, 0.0)
+        self._in_transit = (0.0, 0.0, 0.0, 0.0)
         self._fresh: tuple[float, float, float] | None = None
 
-    def push(self, move: float) -> Passage:
+    def push(self, move: float) -> InTransit:
         if not self._length:
             return move, 0.0, 0.0, 0.0
         link1, link2, interval, a1, a2, a3, old1, old2, old3 = self._chain
         at = self._at
-        late = self._ring[at]
+        delayed = self._ring[at]
         self._ring[at] = move
         move *= interval
-        _, x1, x2, x3 = self._passage
-        self._passage = (
-            late,
-            x1 + link1 * x2 - old1 * late,
-            x2 + link2 * x3 - old2 * late,
-            x3 + (move - a1 * x1 - a2 * x2 - a3 * x3) - old3 * late,
+        _, x1, x2, x3 = self._in_transit
+        self._in_transit = (
+            delayed,
+            x1 + link1 * x2 - old1 * delayed,
+            x2 + link2 * x3 - old2 * delayed,
+            x3 + (move - a1 * x1 - a2 * x2 - a3 * x3) - old3 * delayed,
         )
         if self._fresh:
             x1, x2, x3 = self._fresh
@@ -56,20 +57,22 @@ class Pipeline:
         self._at = at = at + 1
         if at == self._length:
             if self._fresh:
-                self._passage = (late, *self._fresh)
+                self._in_transit = (delayed, *self._fresh)
             self._at = 0
             self._laps = (self._laps + 1) % _LAPS_PER_RENEWAL
             self._fresh = None if self._laps else (0.0, 0.0, 0.0)
-        return self._passage
+        return self._in_transit
 
 
-class Belt:
-    """A dead time that follows the flow: the moves ride in cells of equal volume."""
+class TransportDelay:
+    """A dead time that follows the flow, as in a pipe or on a belt (plug flow).
+
+    The moves are kept in cells of equal volume, and advance by volume and not by time.
+    """
 
     __slots__ = (
-        *("_cell", "_cells", "_filled", "_flow", "_head", "_late", "_bands", "_sums"),
-        "band",
-    )
+        "_bands", "_cell", "_cells", "_delayed", "_filled", "_flow", "_head", "_sums", "band",
+    )  # fmt: skip
 
     def __init__(self, scans: float, bands: FlowBands) -> None:
         """`scans` is the dead time at nominal flow."""
@@ -78,26 +81,27 @@ class Belt:
         count = self.band.weights.shape[1]
         self._cell = scans / count
         self._cells = deque([0.0] * count, maxlen=count)
-        self._filled = self._head = self._late = 0.0
+        self._filled = self._head = self._delayed = 0.0
         self._flow = 1.0
-        self._weigh()
+        self._sum_cells()
 
     def run_at(self, flow: float) -> Gains:
+        """Set the flow, as a fraction of the nominal one, and give the gains for it."""
         self._flow = flow
         if flow >= STANDSTILL and not self.band.low <= flow <= self.band.high:
             self.band = self._bands.at(flow)
-            self._weigh()
+            self._sum_cells()
         return self.band.gains
 
-    def push(self, move: float) -> Passage:
+    def push(self, move: float) -> InTransit:
         cells = self._cells
         travel = left = self._flow / self._cell
         if left >= len(cells) + 1:
-            # The whole belt goes by within the scan.
-            self._late = move + (sum(cells) / len(cells) - move) * len(cells) / travel
+            # The whole volume passes within this scan.
+            self._delayed = move + (sum(cells) / len(cells) - move) * len(cells) / travel
             cells.extend([move] * len(cells))
             self._filled = self._head = 0.0
-            self._weigh()
+            self._sum_cells()
         elif left > 0:
             delivered = 0.0
             while left >= (room := 1 - self._filled):
@@ -107,20 +111,20 @@ class Belt:
                 left -= room
             self._filled += left
             self._head += left * move
-            self._late = (delivered + left * cells[-1]) / travel
+            self._delayed = (delivered + left * cells[-1]) / travel
             if left != travel:
-                self._weigh()
+                self._sum_cells()
         now, then, newest = self._sums
         filled, head = self._filled, self._head
         return (
-            self._late,
+            self._delayed,
             now[0] + filled * (then[0] - now[0]) + head * newest[0],
             now[1] + filled * (then[1] - now[1]) + head * newest[1],
             now[2] + filled * (then[2] - now[2]) + head * newest[2],
         )
 
-    def _weigh(self) -> None:
-        """The effect of the full cells where they are, and one stretch further on."""
+    def _sum_cells(self) -> None:
+        """The effect of the full cells where they are, and one cell further on."""
         weights, cells = self.band.weights, np.array(self._cells)
         self._sums: tuple[Row3, Row3, Row3] = (
             (weights @ cells).tolist(),

@@ -5,10 +5,11 @@ import math
 from deadtime.control.controller import Controller
 from deadtime.control.model import Model
 from deadtime.control.robust.between import BetweenSamples
-from deadtime.control.robust.feedforward import Effect, FeedForward
+from deadtime.control.robust.feedforward import FeedForward
 from deadtime.control.robust.law import RobustController
+from deadtime.control.robust.response import ModelResponse
 from deadtime.control.robust.setpoint import SetpointPath
-from deadtime.control.robust.transit import Belt, Pipeline
+from deadtime.control.robust.transit import FixedDelay, TransportDelay
 from deadtime.tuning.result import Tuning
 from deadtime.tuning.robust.flow import flow_bands
 from deadtime.tuning.robust.plant import Plant
@@ -24,18 +25,18 @@ def build_robust(
 ) -> Controller:
     """The limits tell the set-point path how early it has to brake."""
     model, table, stored = tuning.as_robust()
-    transit: Pipeline | Belt
+    transit: FixedDelay | TransportDelay
     if variable_flow and (bands := flow_bands(tuning)):
-        transit = Belt(stored.shape.delay, bands)
+        transit = TransportDelay(stored.shape.delay, bands)
         chain, gains = bands.chain, transit.band.gains
     else:
         chain, gains = stored.chain, stored.gains
-        transit = Pipeline(chain, stored.delay_scans, stored.oldest_move)
+        transit = FixedDelay(chain, stored.delay_scans, stored.oldest_move)
     path = SetpointPath(
         chain,
         stored.governor,
         smoothing=_smoothing(stored.setpoint_lag),
-        hold=float(not model.integrating),
+        steady_mv=float(not model.integrating),
         rate=mv_rate * tuning.scan if mv_rate else math.inf,
     )
     feedback = RobustController(
@@ -57,7 +58,7 @@ def between_samples(tuning: Tuning, mv: float, warm_up: float) -> BetweenSamples
     model, scan = tuning.as_robust()[0], tuning.scan
     mean_age = int(min(max((tuning.sample_period or 0.0) - scan, 0.0) / 2, model.dead_time) / scan)
     lag = math.inf if model.integrating else max(model.time_constants, default=0.0) / scan
-    return BetweenSamples(_effect(model, scan, -mean_age), lag, mean_age, mv, warm_up)
+    return BetweenSamples(_model_response(model, scan, -mean_age), lag, mean_age, mv, warm_up)
 
 
 def _feed_forward(
@@ -75,8 +76,8 @@ def _feed_forward(
     return FeedForward(
         feedback,
         (
-            *(_effect(upset, scan, 0), _effect(upset, scan, -ahead)),
-            *(_effect(model, scan, wait), _effect(model, scan, wait - ahead)),
+            *(_model_response(upset, scan, 0), _model_response(upset, scan, -ahead)),
+            *(_model_response(model, scan, wait), _model_response(model, scan, wait - ahead)),
         ),
         ratio=upset.gain / model.gain if same_class else 0.0,
         wait=wait,
@@ -85,10 +86,10 @@ def _feed_forward(
     )
 
 
-def _effect(model: Model, scan: float, later: float) -> Effect:
+def _model_response(model: Model, scan: float, later: float) -> ModelResponse:
     shape = Shape.of(model, scan)
     plant = Plant.sample(shape._replace(delay=shape.delay + later), shape.time_scale())
-    return Effect(plant.chain(), plant.delay_scans, plant.scale(model.gain, scan))
+    return ModelResponse(plant.chain(), plant.delay_scans, plant.scale(model.gain, scan))
 
 
 def _mean_lag(model: Model) -> float:

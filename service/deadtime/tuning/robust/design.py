@@ -8,7 +8,7 @@ import numpy as np
 
 from deadtime.control.model import Model
 from deadtime.control.robust.gains import Gains
-from deadtime.control.sampling import repeated
+from deadtime.control.sampling import change_over
 from deadtime.errors import TuningError
 from deadtime.tuning.margins import LoopGain
 from deadtime.tuning.parameters import (
@@ -96,7 +96,7 @@ def _design(
         preset.max_sensitivity, preset.dead_time_tolerance, uncertainty, preset.valve, hold
     )
     plant = Plant.sample(shape, time_scale)
-    transition = np.eye(7) + repeated(plant.change, plant.delay_scans)
+    transition = np.eye(7) + change_over(plant.change, plant.delay_scans)
 
     unit = time_scale * scan
     response_time = settings.response_time or default_response(plant, limits) * unit

@@ -11,7 +11,7 @@ import numpy as np
 
 from deadtime.control.model import Floats
 from deadtime.control.robust.bands import BAND_NUMBERS, BANDS_PER_OCTAVE, STANDSTILL, FlowBands
-from deadtime.control.sampling import repeated
+from deadtime.control.sampling import change_over
 from deadtime.tuning.parameters import FlowBandwidths, RobustParameters
 from deadtime.tuning.result import Tuning
 from deadtime.tuning.robust.limits import Limits
@@ -85,7 +85,7 @@ def _design(parameters: RobustParameters, ramp: bool) -> FlowBands:
 def _along_the_belt(plant: Plant, scans_per_cell: float, cells: int) -> tuple[Floats, Floats]:
     """The transition matrix over the whole belt, and the states added by a move in each cell."""
     whole, part = divmod(scans_per_cell, 1)
-    stretch = np.eye(7) + repeated(plant.change, int(whole))
+    stretch = np.eye(7) + change_over(plant.change, int(whole))
     stretch += part * plant.change @ stretch
     transition = np.eye(7)
     # A steady move drives the chain as a steady load does.

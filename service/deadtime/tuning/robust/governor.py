@@ -6,7 +6,7 @@ import numpy as np
 
 from deadtime.control.model import Floats
 from deadtime.control.robust.gains import GovernorGains
-from deadtime.control.sampling import polynomial, repeated
+from deadtime.control.sampling import change_over, polynomial
 from deadtime.tuning.robust.limits import Limits, noise_limit
 from deadtime.tuning.robust.plain import moved, without_nearest
 from deadtime.tuning.robust.plant import LOAD, Plant
@@ -167,7 +167,7 @@ def _step_moves(
     change[:LOAD, :LOAD] = plant.change[:LOAD, :LOAD]
     change[:LOAD] += np.outer(plant.change[:LOAD, LOAD], law)
     change[LOAD, LOAD:] = np.array([-1, 1]) / (1 + lag)
-    step = np.eye(LOAD + 2) + repeated(change, stride)
+    step = np.eye(LOAD + 2) + change_over(change, stride)
     states = np.array([[0.0] * LOAD + [1 / (1 + lag), 1.0]]).T
     while states.shape[1] < _SAMPLES:
         states = np.hstack([states, step @ states])

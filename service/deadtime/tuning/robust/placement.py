@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polyval
 
 from deadtime.control.model import Complexes, Floats
 from deadtime.control.robust.gains import Gains
-from deadtime.control.sampling import polynomial, repeated
+from deadtime.control.sampling import change_over, polynomial
 from deadtime.tuning.robust.plant import LOAD, SINE, Plant
 
 
@@ -39,7 +39,7 @@ class Placement:
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
-        self.transition = np.eye(7) + repeated(plant.change, plant.delay_scans)
+        self.transition = np.eye(7) + change_over(plant.change, plant.delay_scans)
         """What one dead time does to the seven states, as a matrix."""
         self.rates = rates = plant.change[np.ix_(plant.used, plant.used)] / plant.interval
         frequency = plant.sine_frequency / plant.interval
