@@ -30,7 +30,7 @@ def test_kayas_table(time_constants, dead_time, alpha, kp, ti, td):
     assert gains == pytest.approx([kp, ti, td], rel=3e-4)
 
 
-def test_karan_and_deys_load_path():
+def test_karan_and_deys_disturbance_rejection():
     found = tuned(integrator(0.2, 7.4), {"structure": "smith-pd", "kp": 1, "ti": 0.1}).resolved
     assert (found["gamma"], found["td"]) == pytest.approx((0.3538, 1.85), rel=1e-3)
 
@@ -178,7 +178,7 @@ def smith(**keys):
         (LEVEL, smith(), "is integrating; use 'robust', 'smith-pd'"),
         (HEATER, {"structure": "smith-pd"}, "is self-regulating; use 'robust' or 'smith'"),
         (HEATER, estimator("p"), "is self-regulating"),
-        (HEATER, smith(kp=-1), "plant's sign: write 1"),
+        (HEATER, smith(kp=-1), "sign of the process gain: write 1"),
         (integrator(-1, 5), estimator("p", gain=0.1), r"estimator\.gain is 0\.1.*write -0\.1"),
         (HEATER, smith(kp=0), r"controller\.kp: a gain of 0"),
         (HEATER, smith(kp=1, alpha=1), "alpha and kp"),
@@ -188,7 +188,7 @@ def smith(**keys):
         (HEATER, {"structure": "pid", "kp": 5}, "unstable on its own model"),
         (LEVEL, estimator("p", ti=5), "'p' does not use ti"),
         (LEVEL, estimator("sine"), "needs frequency"),
-        (LEVEL, estimator("sine", frequency=0.2), "no answer for 0.2 rad/s"),
+        (LEVEL, estimator("sine", frequency=0.2), "no solution for 0.2 rad/s"),
         (LEVEL, estimator("lead", lag=1, time_constant=3), "lag and time_constant"),
         (LEVEL, estimator("lead", time_constant=13.1), "below 13.06 s"),
         (LEVEL, estimator("pi", gain=0.06, ti=40, pade_split=0.6), "remove pade_split"),

@@ -20,7 +20,7 @@ def like(model, later):
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 @pytest.mark.parametrize("later", [0.0, 30.0])
-def test_one_that_leaves_time_is_cancelled_and_not_seen_as_a_load(model, later):
+def test_a_disturbance_that_is_later_than_the_mv_is_cancelled_and_not_seen_as_a_load(model, later):
     pv, mv, controller = after_a_step(model, like(model, later))
     assert np.abs(pv).max() < 0.01 * np.abs(after_a_step(model, like(model, later), False)[0]).max()
     assert mv[-1] == pytest.approx(-1.5)
@@ -28,7 +28,7 @@ def test_one_that_leaves_time_is_cancelled_and_not_seen_as_a_load(model, later):
 
 
 @pytest.mark.parametrize("name", ["long delay", "pure delay", "long lag", "integrator"])
-def test_one_that_is_quicker_than_the_mv_is_not_corrected_twice(name):
+def test_a_disturbance_that_is_quicker_than_the_mv_is_not_corrected_twice(name):
     model = MODELS[name]
     upset = like(model, -0.6 * model.dead_time)
     pv, plain = (after_a_step(model, upset, fed)[0] / model.gain for fed in (True, False))
@@ -38,7 +38,7 @@ def test_one_that_is_quicker_than_the_mv_is_not_corrected_twice(name):
 
 @pytest.mark.parametrize("name", ["long delay", "pure delay", "integrator"])
 @pytest.mark.parametrize(("lag", "integrating"), [(3.0, True), (50.0, True), (20.0, False)])
-def test_one_with_other_dynamics(name, lag, integrating):
+def test_a_disturbance_with_other_dynamics(name, lag, integrating):
     model = MODELS[name]
     upset = Model(
         gain=-0.3,

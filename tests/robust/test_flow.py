@@ -59,7 +59,7 @@ def test_a_noisy_flow_that_sweeps_three_to_one_leaves_a_steady_loop_alone(model)
 
 
 @on_belts
-def test_the_mv_waits_while_the_belt_stands(model):
+def test_the_mv_is_held_while_the_flow_is_stopped(model):
     bench = Bench(tuned(model), follow_flow=True)
     bench.run(600, 1.0)
     resting = bench.plant.mv

@@ -1,1 +1,1 @@
-"""The relay test, the model fit, tuning rules and margins."""
+"""From a model to a controller: tuning rules, the robust design, margins and schedules."""

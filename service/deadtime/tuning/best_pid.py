@@ -1,8 +1,8 @@
 """The PI and the PID with the least IAE after a load step, within a limit on Ms.
 
 For given integral and derivative times, each frequency rules out one interval of gains, so the
-highest gain within the limit has a closed form. Only the two times are searched.
-Times are in scans and frequencies in radians per sample, until the result is made.
+highest gain within the limit has a closed form. Only the two times are searched. Times are in scans
+and frequencies in radians per sample, except in the arguments and result of `best_pid`.
 """
 
 import math
@@ -21,19 +21,21 @@ _PER_DECADE = 60
 # In ultimate periods. The best integral time is far below one on a lightly damped plant. On an
 # integrator it grows with the lags, so their sum is added to the period for the upper end.
 _TI_RANGE, _TD_RANGE = (0.003, 60.0), (0.002, 2.0)
+# The points along each axis of the first grid and of the finer ones, and how often the search
+# zooms.
 _COARSE, _FINE, _ZOOMS = 20, 7, 4
 # The load response is found by an FFT of this many frequencies, over this many times the longer
-# of the ultimate period and the integral time. A tail beyond that wraps round and still counts.
+# of the ultimate period and the integral time. A longer tail wraps round and still counts.
 _FFT_FREQUENCIES, _HORIZON = 512, 16
 # The exact margins are found on finer frequencies than the search's. So the search may use only
 # the first of these shares of Ms - 1, and the next if its result is still beyond the limit.
-_SHARES = (0.995, 0.98, 0.95, 0.85)
+_MS_SHARES = (0.995, 0.98, 0.95, 0.85)
 # A derivative term must lower the IAE to this share of the PI's, to be worth its noise.
 _WORTHWHILE = 0.98
-# On an integrator with a long lag, the best PID is unstable at a much lower gain. It must bear a
+# On an integrator with a long lag, the best PID is conditionally stable. It must stay stable with a
 # gain this many times lower, which covers an equal-percentage valve over most of its stroke.
 _LOWER_GAIN_MARGIN = 4.0
-_FIGURES = 4
+_SIGNIFICANT_FIGURES = 4
 
 
 class _Plant:
@@ -54,9 +56,9 @@ class _Plant:
         grid = np.unique(np.concatenate([grid, *peaks]))
         self._angle = grid[(grid > 0) & (grid <= math.pi)]
         response = self._at(self._angle)
-        turned = self._angle * self._delay
+        delay_phase = self._angle * self._delay
         self._size = np.abs(response)
-        self._phase = np.unwrap(np.angle(response * np.exp(1j * turned))) - turned
+        self._phase = np.unwrap(np.angle(response * np.exp(1j * delay_phase))) - delay_phase
 
     def _at(self, angle: Floats) -> Complexes:
         num, den = self._sampled.at(angle)
@@ -97,11 +99,11 @@ def best_pid(models: Sequence[Model], scan: float, ms: float, *, derivative: boo
 
     `scan` and the result's times are in seconds. Raises TuningError.
     """
-    for share in _SHARES:
+    for share in _MS_SHARES:
         with np.errstate(all="ignore"):
             kp, ti, td = _best([_Plant(m, scan) for m in models], 1 + share * (ms - 1), derivative)
         values = (math.copysign(kp, models[0].gain), ti * scan, td * scan)
-        kp, ti, td = (float(f"{value:.{_FIGURES}g}") for value in values)
+        kp, ti, td = (float(f"{value:.{_SIGNIFICANT_FIGURES}g}") for value in values)
         gains = Gains(kp, ti, td)
         if 0 < abs(kp) < math.inf and all(
             (margins_of(gains, model, scan).ms or math.inf) <= ms for model in models
@@ -141,24 +143,27 @@ def _search(plants: list[_Plant], ms: float, *, derivative: bool) -> tuple[Float
         return _highest_allowed(np.hstack(lows), np.hstack(highs))
 
     # The most integral action gives the time scale. It oscillates too much to be the answer.
-    ti, _ = _least(lambda ti, td: ti / gain(ti, td), ti_range, td_range, zooms=0)
+    ti, _ = _grid_search(lambda ti, td: ti / gain(ti, td), ti_range, td_range, zooms=0)
     horizon = _HORIZON * max(ti[0], *(plant.period for plant in plants))
 
     def iae(ti: Floats, td: Floats) -> Floats:
         kp = gain(ti, td)
         return np.asarray(np.sum([p.load_iae(kp, ti, td, horizon) for p in plants], axis=0))
 
-    ti, td = _least(iae, ti_range, td_range, _ZOOMS)
+    ti, td = _grid_search(iae, ti_range, td_range, _ZOOMS)
     return gain(ti, td), ti, td
 
 
-def _least(
+def _grid_search(
     cost: Callable[[Floats, Floats], Floats],
     ti_range: tuple[float, float],
     td_range: tuple[float, float] | None,
     zooms: int,
 ) -> tuple[Floats, Floats]:
-    """A search on a logarithmic grid, which closes in on its best point. No range means td = 0."""
+    """Minimise the cost on a logarithmic grid, zooming in on its best point.
+
+    With no `td_range`, td is 0.
+    """
     bounds = np.log([ti_range, td_range or (1.0, 1.0)])
     window, count = bounds, _COARSE
     for _ in range(2 * zooms + 1):
@@ -183,7 +188,7 @@ def _highest_allowed(low: Floats, high: Floats) -> Floats:
 
 
 def _pid(ti: Floats, td: Floats, angle: Floats) -> Complexes:
-    """`Gains.at` with a gain of 1, for a row of each pair of times."""
+    """The response of `Gains.at` with kp = 1. It has one row for each pair of times."""
     difference = -np.expm1(-1j * angle)
     lead = td[:, None] * difference
     return np.asarray(1 + 1 / (ti[:, None] * difference) + lead / (1 + DERIVATIVE_FILTER * lead))

@@ -1,11 +1,12 @@
-"""Warnings about settings that work on their model but may not on the plant."""
+"""Warnings about settings that work on their model, but may not work on the real process."""
 
 from deadtime.tuning.resolved import ResolvedPid, ResolvedSmithEstimator
 from deadtime.tuning.result import Margins, Tuning
 
 FRAGILE_MS = 2.5
+"""A robust loop has an Ms from 1.2 to 2. Above this value, small model errors cause oscillation."""
 FRAGILE_DELAY_MARGIN = 0.4
-"""As a fraction of the dead time."""
+"""As a fraction of the dead time. A predictor can have a low Ms and still a small delay margin."""
 
 
 def warnings_for(tuning: Tuning, margins: Margins | None) -> tuple[str, ...]:
@@ -14,7 +15,7 @@ def warnings_for(tuning: Tuning, margins: Margins | None) -> tuple[str, ...]:
     if tuning.model and margins and (faults := _fragile(margins, tuning.model.dead_time)):
         found.append(
             f"the controller is fragile: {' and '.join(faults)}; slow it down, or try it with"
-            " `deadtime simulate` on a plant that differs from the model"
+            " `deadtime simulate` on a process that differs from the model"
         )
     table = tuning.controller
     if isinstance(table, ResolvedSmithEstimator) and table.estimator.kind == "sine":

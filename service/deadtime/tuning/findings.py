@@ -1,4 +1,4 @@
-"""What a relay test found beside its model stays with every later design for that model."""
+"""Carries a relay test's findings, such as instability, into later designs for its model."""
 
 import math
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ WORST_MS_IF_UNSTABLE = 4.0
 """An unstable pole raises the Ms of any controller. This still leaves a gain margin of 4 / 3."""
 
 LOSES_PROCESS = "loses_process"
-"""The code of a design that is refused for it."""
+"""The refusal code for a design that would not stabilise an unstable process."""
 
 KnownModels = tuple[tuple[Model, Findings], ...]
 
@@ -35,7 +35,7 @@ def known_models(tuning: Tuning | None) -> KnownModels:
 
 
 def may_be_unstable(tuning: Tuning) -> bool:
-    """Whether slower tuning could lose the process, anywhere in the schedule."""
+    """Whether a test found that the process may be unstable, anywhere in the schedule."""
     return any(each.findings and each.findings.unstable for each in designs_in(tuning))
 
 
@@ -47,7 +47,7 @@ def design_with_findings(
     uncertainty: float,
     sample_period: float | None,
 ) -> Tuning:
-    """As `design`. For an unstable process there is no fall-back, and the result must hold it."""
+    """As `design`. An unstable process gets no fall-back, and the result must stabilise it."""
     plant, warnings = findings.unstable if findings else None, []
     if plant and isinstance(settings, RobustSettings):
         if settings.fall_back:

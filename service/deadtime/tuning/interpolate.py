@@ -1,19 +1,23 @@
-"""The model that lies between two others."""
+"""Interpolation between models, for schedules and for learning."""
 
 import math
 from collections.abc import Sequence
 from itertools import zip_longest
 
 from deadtime.control.model import Model
+from deadtime.tuning.reduce import lag_sum
 
 
 def are_alike(one: Model, other: Model) -> bool:
-    """Whether any model lies between them: both integrate or neither, and with one sign."""
+    """Whether they can be interpolated: both or neither integrate, and the gains have one sign."""
     return one.integrating == other.integrating and (one.gain > 0) == (other.gain > 0)
 
 
 def between(one: Model, other: Model, share: float) -> Model:
-    """Each figure goes in a straight line. The two must be alike."""
+    """Interpolate each parameter linearly, with `share` from 0 to 1. The two must be alike.
+
+    With complex poles, the sum and the geometric mean of the two lags are interpolated instead.
+    """
     if share <= 0 or share >= 1:
         return one if share <= 0 else other
 
@@ -23,7 +27,7 @@ def between(one: Model, other: Model, share: float) -> Model:
     pairs = zip_longest(*(sorted(m.time_constants)[::-1] for m in (one, other)), fillvalue=0.0)
     lags, damping = [mixed(*pair) for pair in pairs], None
     if one.damping or other.damping:
-        total = mixed(*(sum(m.time_constants) * (m.damping or 1) for m in (one, other)))
+        total = mixed(*(lag_sum(m) for m in (one, other)))
         natural = mixed(*(_natural_lag(m) for m in (one, other)))
         if total < 2 * natural:
             lags, damping = [natural, natural], total / (2 * natural)
@@ -41,7 +45,7 @@ def between(one: Model, other: Model, share: float) -> Model:
 
 
 def model_at(points: Sequence[tuple[float, Model]], at: float) -> Model:
-    """`points` are in rising order. Beyond the first and the last, their models hold."""
+    """The model at a position. `points` are in rising order. Nothing is extrapolated."""
     below = points[0]
     for above in points:
         if at < above[0]:

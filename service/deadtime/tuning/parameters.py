@@ -1,7 +1,7 @@
-"""The numbers that a `robust` design finds, and how they are stored.
+"""The coefficients that a `robust` design finds, and how they are stored.
 
-An alias is a field's key in stored tunings, which must stay readable. The design's unit of time
-is `time_scale` scans, and a bandwidth is in radians per that unit.
+An alias is a field's key in stored tunings, which must stay readable. The design's unit of time is
+`time_scale` scans, and a bandwidth is in radians per that unit.
 """
 
 from collections.abc import Callable
@@ -44,6 +44,7 @@ def _writer(*keys: str) -> PlainSerializer:
     return PlainSerializer(lambda values: dict(zip(keys, values, strict=True)))
 
 
+# "pace" and "pull" are the stored keys of `Chain.interval` and `Chain.denominator`.
 _CHAIN_KEYS = ("link1", "link2", "pace", "pull", "reading", "outcome")
 _Chain = Annotated[Chain, _reader(*_CHAIN_KEYS), _writer(*_CHAIN_KEYS)]
 _Gains = Annotated[Gains, _reader(*Gains._fields), _writer(*Gains._fields)]
@@ -51,7 +52,7 @@ _Shape = Annotated[Shape, _reader(*Shape._fields), _writer(*Shape._fields)]
 
 
 class FlowBandwidths(NamedTuple):
-    """The plain design for one flow."""
+    """The two-bandwidth design for one flow."""
 
     flow: Positive
     """As a fraction of the nominal flow."""
@@ -79,7 +80,7 @@ def _is_a_robust_table(table: dict[str, Any]) -> dict[str, Any]:
 
 
 class FallBack(Table):
-    """What the cautious tuning replaces in a `Tuning`. It is designed with it, to be ready."""
+    """What the cautious tuning replaces in a `Tuning`. It is designed in advance, to be ready."""
 
     resolved: Annotated[dict[str, Any], AfterValidator(_is_a_robust_table)]
     parameters: FallBackParameters
@@ -88,7 +89,7 @@ class FallBack(Table):
 
 @dataclass(frozen=True)
 class _Bands:
-    """They follow from the stored fields, so they take no part in a comparison."""
+    """The bands of flow. They follow from the stored fields, so comparisons ignore them."""
 
     own: FlowBands | None = field(default=None, compare=False)
     cautious: FlowBands | None = field(default=None, compare=False)

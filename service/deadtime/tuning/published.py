@@ -1,4 +1,4 @@
-"""From a published structure's finished settings to its controller and its frequency response."""
+"""From a published structure's resolved settings to its controller and its frequency response."""
 
 from dataclasses import replace
 from functools import partial
@@ -39,8 +39,8 @@ def published_feedback(tuning: Tuning) -> Feedback:
     if isinstance(table, ResolvedPid):
         return pid_feedback(_pid_gains(table), scan)
     blocks = _blocks(tuning)
-    whole = in_scans(blocks.model.delay, scan)[0]
-    return Feedback(partial(smith_response, blocks, scan), whole, scan)
+    delay_scans = in_scans(blocks.model.delay, scan)[0]
+    return Feedback(partial(smith_response, blocks, scan), delay_scans, scan)
 
 
 def predictor_model(model: Model) -> Transfer:

@@ -1,18 +1,22 @@
-"""Richer models reduced to the classes that the published rules were written for."""
+"""Reduces a model to the simpler classes that the published rules were written for."""
 
 from deadtime.control.model import Model, Transfer
 
+# With a dead time below one scan, a rule is given this many scans instead, or the lags divided by
+# the second number if that is longer. No rule is given less than the third number of scans.
+_SCANS_WITHOUT_DELAY, _LAGS_OVER_DELAY, _FEWEST_SCANS = 4, 10, 2
+
 
 def lag_sum(model: Model) -> float:
-    """The mean delay that the lags cause: their sum, less for complex poles."""
+    """The mean delay that the lags cause, in seconds: their sum, times the damping if any."""
     return sum(model.time_constants) * (model.damping or 1.0)
 
 
 def tuning_delay(delay: float, model: Model, scan: float) -> float:
-    """The dead time that sets a rule's speed. With none, the rules would ask for infinite gain."""
+    """The dead time in seconds that sets a rule's speed. With 0, a rule's gain is infinite."""
     if delay < scan:
-        return max(4 * scan, lag_sum(model) / 10)
-    return max(delay, 2 * scan)
+        return max(_SCANS_WITHOUT_DELAY * scan, lag_sum(model) / _LAGS_OVER_DELAY)
+    return max(delay, _FEWEST_SCANS * scan)
 
 
 def as_integrator(model: Model) -> Transfer:

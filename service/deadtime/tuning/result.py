@@ -1,4 +1,4 @@
-"""What a design gives. A tuning is stored, so a field once released must stay readable."""
+"""The result of a design. A tuning is stored, so every released field must stay readable."""
 
 import math
 from itertools import pairwise
@@ -34,35 +34,37 @@ _Parameters = Annotated[
 
 
 class Learnt(Table):
-    """Where a model comes from that no person has accepted."""
+    """The history of a model that the loop learnt by itself, and that no person has accepted."""
 
     accepted: Model
-    """The last one that a person did accept."""
+    """The last model that a person accepted."""
     at: float | None = None
-    """Its place in the schedule."""
+    """Its position on the schedule, in the units of the scheduling signal."""
     may_return: bool
-    """Whether the tuning before it would be safe on this model."""
+    """Whether the previous tuning would be safe on this model."""
 
 
 class Findings(Table):
-    """What the relay test that gave a model found beside it."""
+    """What a relay test found in addition to the model."""
 
     pv_noise: float
     """The standard deviation of a reading, in PV units."""
     sensor_step: float
+    """The sensor's resolution, in PV units."""
     r_squared: float
     gain_error: float
-    """Relative, about two standard errors."""
+    """As a fraction of the gain. It is about two standard errors."""
     dead_time_error: float
-    """The same, in seconds."""
+    """In seconds. It is about two standard errors."""
     unstable: Transfer | None = None
     """The process, if it seemed unstable. The model has an integrator in the place of that pole."""
 
 
 class Rung(Table):
-    """One design of a schedule: a point, or one that was made to lie between two."""
+    """One design of a schedule: either a point, or a design that was added between two points."""
 
     at: float
+    """Its position, in the units of the scheduling signal."""
     source: PointSource
     tuning: "Tuning"
     margins: Margins | None = None
@@ -70,6 +72,8 @@ class Rung(Table):
 
 
 class Schedule(Table):
+    """Gain scheduling: designs in rising order of the scheduling signal `by`."""
+
     by: Axis
     rungs: Annotated[tuple[Rung, ...], Field(min_length=1)]
 
@@ -82,6 +86,7 @@ class Schedule(Table):
         return [point.at for point in self.points]
 
     def worst_between(self, low: float, high: float) -> Margins | None:
+        """The margins with the highest Ms between two positions, or None if any are unknown."""
         gaps = [rung.margins for rung in self.rungs if low <= rung.at < high]
         known = [gap for gap in gaps if gap]
         return max(known, key=lambda gap: gap.ms or math.inf) if known == gaps else None
@@ -98,7 +103,7 @@ class Schedule(Table):
 class Tuning(Table):
     """A finished design, from which a controller is built with no further search.
 
-    One that lacks the model which its structure needs only carries the settings for an autotune.
+    If its structure needs a model and it has none, it only carries the settings for an autotune.
     """
 
     model: Model | None
@@ -121,7 +126,7 @@ class Tuning(Table):
     findings: Findings | None = None
     learnt: Learnt | None = None
     schedule: Schedule | None = None
-    """With one, its rungs control, and the other fields are those of its newest point."""
+    """If there is one, its designs control, and the other fields are those of its newest point."""
 
     @property
     def controller(self) -> Resolved | None:
@@ -138,7 +143,7 @@ class Tuning(Table):
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """So that a tuning of version 0.1.0 is stored again as it was."""
+        """Leave out the newer fields, so that a tuning of version 0.1.0 is stored as it was."""
         stored: dict[str, Any] = dump(self)
         for key in ("sample_period", "findings", "learnt", "schedule"):
             if getattr(self, key) is None:
@@ -146,8 +151,8 @@ class Tuning(Table):
         return stored
 
     @model_validator(mode="after")
-    def _is_whole(self) -> Self:
-        """What is missing must show when a tuning is read, and not when a scan builds it."""
+    def _is_complete(self) -> Self:
+        """Refuse an incomplete tuning when it is read, and not later when a scan builds it."""
         controller, structure = self.controller, self.settings.structure
         if self.model is None and needs_model(self.settings):
             if controller or self.parameters:

@@ -1,6 +1,8 @@
 """The published tuning rules. Each fills in the values that its settings leave out.
 
-`caution` is 1 for the rule as published; more slows the loop down by about that factor.
+Times are in seconds. `caution` is 1 for the rule as published, and a larger value slows the loop
+down by about that factor. K is the model's gain and L its dead time. `docs/reference/structures.md`
+has the formulas and the sources.
 """
 
 import math
@@ -32,15 +34,19 @@ def _cancelling(model: Model, scan: float) -> tuple[float, float]:
 
 
 def kaya(model: Model, settings: SmithSettings, scan: float, caution: float) -> SmithSettings:
-    """Kaya (2004): the IMC controller for a closed-loop time constant of alpha dead times."""
-    # A zero is not cancelled, so the loop gain levels off at lead / speed. Above a third,
-    # the least error in the dead time is unstable.
+    """Kaya (2004): the IMC controller for a closed-loop time constant of alpha L.
+
+    The default alpha of 1 is his. We keep it for its robustness: with the exact dead time, it does
+    not minimise the ISE as the paper says.
+    """
+    # A zero is not cancelled, so the loop gain levels off at lead / closed_loop_lag. Above a third,
+    # the smallest error in the dead time makes the loop unstable.
     zero = abs(model.lead)
     delay = tuning_delay(model.dead_time + zero, model, scan)
-    speed = _given(settings.alpha, caution) * delay + 2 * zero
+    closed_loop_lag = _given(settings.alpha, caution) * delay + 2 * zero
     ti, td = _cancelling(model, scan)
     return SmithSettings(
-        kp=_given(settings.kp, ti / (model.gain * speed)),
+        kp=_given(settings.kp, ti / (model.gain * closed_loop_lag)),
         ti=_given(settings.ti, ti),
         td=_given(settings.td, td),
         filter=settings.filter,
@@ -50,10 +56,11 @@ def kaya(model: Model, settings: SmithSettings, scan: float, caution: float) -> 
 def karan_dey(
     model: Model, settings: SmithPdSettings, scan: float, caution: float
 ) -> SmithPdSettings:
-    """Karan and Dey (2019) for the disturbance rejection.
+    """Karan and Dey (2019) for the disturbance rejection, and our own rule for the set point.
 
-    Their set-point gains carry units, so those are ours. The PI is critically damped, and a
-    weight of a half cancels one of its two poles.
+    Their set-point gains are fixed numbers with units, which do not scale with K and L. Our PI is
+    critically damped, and a set-point weight of a half cancels one of its two poles. Their equation
+    8 has no integrand; we integrate the set point minus the predicted PV.
     """
     delay = tuning_delay(as_integrator(model).delay, model, scan)
     kp = _given(settings.kp, 1 / (model.gain * delay * caution))
@@ -86,7 +93,10 @@ def draganovic(
 
 
 def _estimator_rule(given: EstimatorSettings, delay: float) -> dict[str, float]:
-    """The estimator's values for a plant of gain 1. Cases 3 to 6 put a triple pole at -`pole`."""
+    """The estimator's values for K = 1. Cases 3 to 6 put a triple pole at -`pole`.
+
+    The kinds `p`, `pd` and `lead` are cases 1 to 3, `pi` is cases 4 and 5, and `sine` is case 6.
+    """
     if given.kind == "p":
         return {"gain": 0.5 / delay}
     if given.kind == "pd":
@@ -113,7 +123,7 @@ def _estimator_rule(given: EstimatorSettings, delay: float) -> dict[str, float]:
     if gain <= 0 or damping <= 0:
         raise TuningError(
             "no_rule",
-            f"the sine estimator's rule has no answer for {frequency:g} rad/s behind a dead time"
+            f"the sine estimator's rule has no solution for {frequency:g} rad/s with a dead time"
             f" of {delay:g} s",
             "raise pade_split, lower frequency, or use structure 'robust' with reject_period",
         )
@@ -134,17 +144,18 @@ def _lag_for(time_constant: float, delay: float) -> float:
 def simc(model: Model, settings: PidSettings, scan: float, caution: float) -> PidSettings:
     """Skogestad (2003), with the closed-loop time constant equal to the dead time."""
     plant = for_simc(model, scan)
-    horizon = 2 * plant.dead_time * caution
+    # The closed-loop time constant plus the dead time.
+    total_time = 2 * plant.dead_time * caution
     lags = [*sorted(plant.time_constants, reverse=True), 0.0, 0.0]
     if plant.damping is not None:
         ti, td = _cancelling(plant, scan)
-        kp = ti / (plant.gain * horizon)
+        kp = ti / (plant.gain * total_time)
     else:
         if plant.integrating:
-            kp, ti, td = 1 / (plant.gain * horizon), 4 * horizon, lags[0]
+            kp, ti, td = 1 / (plant.gain * total_time), 4 * total_time, lags[0]
         else:
             lag = max(lags[0], _SHORTEST_TI_IN_SCANS * scan)
-            kp, ti, td = lag / (plant.gain * horizon), min(lag, 4 * horizon), lags[1]
+            kp, ti, td = lag / (plant.gain * total_time), min(lag, 4 * total_time), lags[1]
         # The rule is for the series form, and ours is the ideal one.
         kp, ti, td = kp * (1 + td / ti), ti + td, ti * td / (ti + td)
     return PidSettings(

@@ -1,4 +1,7 @@
-"""How a schedule is made and changed: its points, and the designs that fill the gaps between."""
+"""How a schedule is made and changed: its points, and the designs that fill the gaps between.
+
+A position, `at`, is in the units of the scheduling signal, and `span` is that signal's range.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -13,21 +16,21 @@ from deadtime.tuning.robust import cautious
 
 MAX_POINTS = 12
 MAX_RUNGS = 20
-"""Each is a controller that runs in every scan."""
-# As a share of the scale: what lies this close to a point is at that point.
+"""The limit on designs. Each is a controller that runs in every scan."""
+# As a share of the scale: a position this close to a point counts as that point.
 _NEAR = 0.04
 # A gap gets a design of its own while Ms in its middle is over this many times that at its ends.
 _MS_ALLOWANCE = 1.35
 
 
-def scale_of(span: float | None, places: Iterable[float]) -> float:
-    """What distances are measured against. A tag with no range is taken to begin at zero."""
-    ends = [0.0, *places]
+def scale_of(span: float | None, positions: Iterable[float]) -> float:
+    """The length that distances are a share of. A signal with no range is taken to begin at 0."""
+    ends = [0.0, *positions]
     return span or max(ends) - min(ends) or 1.0
 
 
-def near_distance(span: float | None, places: Iterable[float]) -> float:
-    return _NEAR * scale_of(span, places)
+def near_distance(span: float | None, positions: Iterable[float]) -> float:
+    return _NEAR * scale_of(span, positions)
 
 
 def model_of(rung: Rung) -> Model:
@@ -36,7 +39,7 @@ def model_of(rung: Rung) -> Model:
 
 
 def model_in(tuning: Tuning, at: float) -> Model | None:
-    """The model that a tuning has for that place, whether or not it has a schedule."""
+    """The model that a tuning has for that position, with or without a schedule."""
     if tuning.schedule is None or math.isnan(at):
         return tuning.model
     return model_at([(point.at, model_of(point)) for point in tuning.schedule.points], at)
@@ -47,7 +50,7 @@ def nearest(rungs: Sequence[Rung], at: float) -> Rung:
 
 
 def tuning_in(tuning: Tuning, at: float) -> Tuning:
-    """The design that has most to say at that place."""
+    """The design that is nearest to that position."""
     return nearest(tuning.schedule.rungs, at).tuning if tuning.schedule else tuning
 
 
@@ -61,7 +64,10 @@ def point_near(schedule: Schedule | None, at: float, span: float | None) -> Rung
 def with_schedule(
     by: Axis, points: Iterable[Rung], head: Tuning, known: Iterable[Rung] = ()
 ) -> Tuning:
-    """`head` with a schedule of these points. Slow, but for the designs that are `known`."""
+    """`head` with a schedule of these points, and with designs added where a gap is too fragile.
+
+    This is slow, except where a design can be taken from `known`.
+    """
     made = {(rung.at, rung.tuning.model, rung.tuning.settings): rung.tuning for rung in known}
     rungs = sorted(points, key=lambda point: point.at)
     gaps = [_margins_between(*pair) for pair in pairwise(rungs)]
@@ -77,8 +83,8 @@ def with_schedule(
             break
         tuning = made.get((at, model, head.settings))
         if tuning is None or cautious(tuning) is tuning:
-            doubt = (below.tuning.uncertainty + above.tuning.uncertainty) / 2
-            tuning = design(model, head.settings, head.scan, doubt, head.sample_period)
+            uncertainty = (below.tuning.uncertainty + above.tuning.uncertainty) / 2
+            tuning = design(model, head.settings, head.scan, uncertainty, head.sample_period)
         middle = Rung(at=at, source="between", tuning=tuning)
         rungs.insert(index + 1, middle)
         gaps[index : index + 1] = _margins_between(below, middle), _margins_between(middle, above)
@@ -92,7 +98,7 @@ def with_schedule(
 def with_point(
     present: Tuning | None, by: Axis, span: float | None, point: tuple[float, PointSource, Tuning]
 ) -> Tuning:
-    """Slow. The point replaces those near it, and those that no model could join it to."""
+    """Slow. The new point replaces those that are near it, or of another class or sign."""
     at, source, tuning = point
     new = Rung(at=at, source=source, tuning=tuning)
     schedule = present.schedule if present else None
@@ -108,11 +114,16 @@ def with_point(
     ]
     if len(kept) == MAX_POINTS:
         kept.remove(nearest(kept, at))
-    return with_schedule(by, [*(_like(old, tuning) for old in kept), new], tuning, schedule.rungs)
+    return with_schedule(
+        by, [*(_with_settings_of(old, tuning) for old in kept), new], tuning, schedule.rungs
+    )
 
 
 def fallen_back(tuning: Tuning, at: float, span: float | None) -> Tuning:
-    """Cautious around that place, or everywhere if it is so there already. Takes no search."""
+    """The tuning with cautious designs around that position, or everywhere if it has them there.
+
+    It needs no search.
+    """
     schedule = tuning.schedule
     if may_be_unstable(tuning):
         return tuning
@@ -140,8 +151,8 @@ def fallen_back(tuning: Tuning, at: float, span: float | None) -> Tuning:
     return tuning
 
 
-def _like(point: Rung, pattern: Tuning) -> Rung:
-    """All points of a schedule have one controller table."""
+def _with_settings_of(point: Rung, pattern: Tuning) -> Rung:
+    """The point, designed again if necessary, since all points share one controller table."""
     old = point.tuning
     if old.settings == pattern.settings:
         return point
@@ -152,7 +163,7 @@ def _like(point: Rung, pattern: Tuning) -> Rung:
 
 
 def _margins_between(below: Rung, above: Rung) -> Margins:
-    """Those of the worse of two designs, on the model halfway between them."""
+    """The margins of the worse of two designs, on the model halfway between them."""
     plant = between(model_of(below), model_of(above), 0.5).transfer()
     both = (margins_on(rung.tuning, plant) for rung in (below, above))
     return max(both, key=lambda margins: margins.ms or math.inf)

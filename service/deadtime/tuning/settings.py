@@ -1,4 +1,7 @@
-"""The `controller` table of each structure. A value left out comes from the tuning rule."""
+"""The `controller` table of each structure. A value that is left out comes from the tuning rule.
+
+These are the tables as the user writes them. `resolved.py` gives each value's meaning and unit.
+"""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -34,19 +37,22 @@ class RobustSettings(Table):
         return SPEEDS[self.speed or DEFAULT_SPEED]._replace(**given)
 
     def spelt_out(self) -> Self:
-        """The same table with nothing left to `speed`."""
+        """The same table, with every value that `speed` stands for written out."""
         values = {key: getattr(self.preset, key) for key in _SET_BY_SPEED}
         return self.model_copy(update={"speed": self.speed or DEFAULT_SPEED, **values})
 
     def as_released(self) -> Self:
-        """Without the keys that merely repeat the defaults of version 0.1.0, which are `fast`'s."""
+        """The table without the keys that only repeat the defaults of version 0.1.0.
+
+        That version stored them with every tuning, and they are the values of `fast`.
+        """
         same = [key for key in _SET_BY_SPEED if getattr(self, key) == getattr(SPEEDS["fast"], key)]
         return self.model_copy(update=dict.fromkeys(same))
 
     # With a return type, pydantic would put that in the API's schema in place of this table.
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
-        """So that a table of version 0.1.0 is stored again as it was."""
+        """Leave out an unset `speed`, so that a table of version 0.1.0 is stored as it was."""
         table: dict[str, Any] = dump(self)
         if self.speed is None:
             table.pop("speed", None)
@@ -62,8 +68,8 @@ def _not_zero(gain: float) -> float:
 Gain = Annotated[Number, AfterValidator(_not_zero)]
 
 
-def _any_given(table: Table, *but: str) -> bool:
-    return any(value is not None for key, value in table if key not in but)
+def _any_given(table: Table, *except_for: str) -> bool:
+    return any(value is not None for key, value in table if key not in except_for)
 
 
 class FilterSettings(Table):
@@ -89,7 +95,7 @@ class SmithSettings(Table):
     filter: FilterSettings | None = None
 
     @model_validator(mode="after")
-    def _has_one_speed(self) -> Self:
+    def _has_one_gain(self) -> Self:
         if self.alpha is not None and self.kp is not None:
             raise ValueError("alpha and kp both set the gain; remove one")
         return self
@@ -136,10 +142,10 @@ class EstimatorSettings(Table):
 
     @model_validator(mode="after")
     def _suits_its_kind(self) -> Self:
-        values, knob = ESTIMATOR_KEYS[self.kind]
+        values, rule_key = ESTIMATOR_KEYS[self.kind]
         given = {key for key, value in self if value is not None} - {"kind"}
-        if unused := sorted(given - {*values, knob}):
-            keys = ", ".join(filter(None, (*values, knob)))
+        if unused := sorted(given - {*values, rule_key}):
+            keys = ", ".join(filter(None, (*values, rule_key)))
             raise ValueError(
                 f"kind {self.kind!r} does not use {' or '.join(unused)}; its keys are {keys}"
             )
@@ -147,8 +153,10 @@ class EstimatorSettings(Table):
             raise ValueError("kind 'sine' needs frequency; give the load's, in rad/s")
         if {"lag", "time_constant"} <= given:
             raise ValueError("lag and time_constant both set the estimator's speed; remove one")
-        if knob in given and given >= set(values):
-            raise ValueError(f"{knob} steers the rule, but every value is given; remove {knob}")
+        if rule_key in given and given >= set(values):
+            raise ValueError(
+                f"{rule_key} steers the rule, but every value is given; remove {rule_key}"
+            )
         return self
 
     @property

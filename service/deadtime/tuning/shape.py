@@ -10,22 +10,22 @@ from deadtime.control.frequency import HOLD_DELAY, log_response, ultimate_freque
 from deadtime.control.model import Complexes, Floats, Model
 from deadtime.schema import Flag, Number, Positive
 
-# Even over eight decades, so many frequencies are within 5 % of each other.
+# With this many points, neighbouring frequencies are within 5 % even over eight decades.
 _GRID_POINTS = 400
 # No design is faster than one for a plant whose ultimate period is this many scans.
 _SHORTEST_PERIOD = 12
-# An inverse response bounds the frequency to this over its time constant, where the zero has turned
-# the phase by most of its 90 degrees.
+# An inverse response bounds the frequency to this over its time constant. There the zero has added
+# most of its 90 degrees of phase lag.
 _INVERSE_RESPONSE_BOUND = 4
 # A zero this close to a lag, relatively, cancels it so well that no observer could see the lag.
 _CANCELLED = 1e-4
 # A time constant is counted as dead time below a tenth of a scan, or below this share of the time
-# scale, where it turns the phase at the ultimate frequency by a tenth of a degree.
-_BRIEF_SCANS, _BRIEF_SHARE = 0.1, 0.002
+# scale. Its phase lag at the ultimate frequency is then about a tenth of a degree.
+_NEGLIGIBLE_SCANS, _NEGLIGIBLE_SHARE = 0.1, 0.002
 
 
 def rounded(scans: float) -> float:
-    """Less its last digits, so that a plant in another unit of time gets the very same design."""
+    """Drop the last digits, so that a model in another unit of time gets an identical design."""
     return float(f"{scans:.11g}")
 
 
@@ -60,12 +60,12 @@ class Shape(NamedTuple):
         return poles + [0j] * self.integrating
 
     def log_response(self, omega: Floats) -> Complexes:
-        """Log gain and unwrapped phase with a held MV, at `omega` radians per sample."""
+        """Log gain and unwrapped phase with a zero-order hold, at `omega` radians per sample."""
         return log_response(self.poles(), self.lead, self.delay + HOLD_DELAY, omega)
 
     def ultimate_frequency(self, highest: float) -> float:
-        """With a held MV, in radians per sample, and no more than `highest`."""
-        # The dead time and the lags turn the phase by less than a degree at the lowest frequency.
+        """With a zero-order hold, in radians per sample, and no more than `highest`."""
+        # At the lowest frequency, the phase lag of the dead time and the lags is under one degree.
         lowest = min(0.01 / (self.delay + sum(self.lags) + 1), highest)
         omega = np.geomspace(lowest, highest, _GRID_POINTS)
         return ultimate_frequency(self.poles(), self.lead, self.delay + HOLD_DELAY, omega)
@@ -79,7 +79,7 @@ class Shape(NamedTuple):
         return 1 / self.ultimate_frequency(fastest)
 
     def simplified(self, time_scale: float) -> "Shape":
-        """Without dynamics that no reading can show, as no observer could follow them."""
+        """The shape without dynamics that no reading can show, since they are not observable."""
         lags, lead, delay = list(self.lags), self.lead, self.delay
         if self.damping is None:
             for lag in lags:
@@ -87,11 +87,11 @@ class Shape(NamedTuple):
                     lags.remove(lag)
                     lead = 0.0
                     break
-        brief = max(_BRIEF_SCANS, _BRIEF_SHARE * time_scale)
-        if abs(lead) < _BRIEF_SHARE * time_scale and lead <= delay:
+        negligible = max(_NEGLIGIBLE_SCANS, _NEGLIGIBLE_SHARE * time_scale)
+        if abs(lead) < _NEGLIGIBLE_SHARE * time_scale and lead <= delay:
             lead, delay = 0.0, delay - lead
-        # A zero needs one pole beside it; a complex pair goes whole or not at all.
-        while lags and lags[0] < brief:
+        # A zero needs at least one pole. A complex pair is removed together or not at all.
+        while lags and lags[0] < negligible:
             count = 1 if self.damping is None else 2
             if lead and len(lags) == count and not self.integrating:
                 break

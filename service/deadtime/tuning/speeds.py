@@ -7,16 +7,16 @@ DEFAULT_SPEED: SpeedName = "normal"
 
 
 class ValveLimits(NamedTuple):
-    """How hard the MV may be worked."""
+    """Limits on the MV's activity, as ratios. The SIMC PI is that of `robust/simc_reference.py`."""
 
     noise: float
     """The standard deviation that noise on the PV gives the MV, over a well-tuned PID's."""
     travel: float
-    """The distance that the MV covers under that noise, over the yardstick's."""
+    """The MV's travel under that noise, over the SIMC PI's."""
     kick: float
-    """The MV's peak after a step of the set point, over the yardstick's."""
+    """The MV's peak after a set-point step, over the SIMC PI's."""
     overdrive: float
-    """That peak may in any case be this many times the move that the new set point needs."""
+    """A peak of this many times the MV's final move is allowed, even if it exceeds `kick`."""
 
 
 class Speed(NamedTuple):

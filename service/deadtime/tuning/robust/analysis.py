@@ -1,4 +1,4 @@
-"""The feedback path of a stored `robust` tuning, from the very gains that it runs on."""
+"""The feedback path of a stored `robust` tuning, computed from the gains that it runs on."""
 
 import numpy as np
 

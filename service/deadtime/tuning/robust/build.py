@@ -10,6 +10,7 @@ from deadtime.control.robust.law import RobustController
 from deadtime.control.robust.response import ModelResponse
 from deadtime.control.robust.setpoint import SetpointPath
 from deadtime.control.robust.transit import FixedDelay, TransportDelay
+from deadtime.tuning.reduce import lag_sum
 from deadtime.tuning.result import Tuning
 from deadtime.tuning.robust.flow import flow_bands
 from deadtime.tuning.robust.plant import Plant
@@ -23,7 +24,7 @@ def build_robust(
     mv_range: tuple[float, float] = (-math.inf, math.inf),
     mv_rate: float | None = None,
 ) -> Controller:
-    """The limits tell the set-point path how early it has to brake."""
+    """The reference governor needs the MV's limits. `mv_rate` is in MV units per second."""
     model, table, stored = tuning.as_robust()
     transit: FixedDelay | TransportDelay
     if variable_flow and (bands := flow_bands(tuning)):
@@ -54,7 +55,7 @@ def build_robust(
 
 
 def between_samples(tuning: Tuning, mv: float, warm_up: float) -> BetweenSamples:
-    """For a PV that turns out to be held. `mv` is the present one, and `warm_up` is in scans."""
+    """The estimator for a held PV. `mv` is the present MV, and `warm_up` is in scans."""
     model, scan = tuning.as_robust()[0], tuning.scan
     mean_age = int(min(max((tuning.sample_period or 0.0) - scan, 0.0) / 2, model.dead_time) / scan)
     lag = math.inf if model.integrating else max(model.time_constants, default=0.0) / scan
@@ -62,40 +63,41 @@ def between_samples(tuning: Tuning, mv: float, warm_up: float) -> BetweenSamples
 
 
 def _feed_forward(
-    feedback: RobustController, model: Model, upset: Model, scan: float, response: float
+    feedback: RobustController, model: Model, disturbance: Model, scan: float, response_time: float
 ) -> FeedForward:
-    spare = (upset.dead_time - model.dead_time) / scan
+    spare = (disturbance.dead_time - model.dead_time) / scan
     wait = max(0, math.floor(spare + 1e-9))
-    # The counter-move is slowed until its effect comes, on average, no sooner than the upset's.
-    lag = (_mean_lag(upset) - _mean_lag(model)) / scan + spare - wait
-    # The set-point path starts early to make up for its own lag. Beyond the time to spare that
-    # takes a forecast, which is right only for a counter-move that follows the upset at once.
-    early = (response + max(-model.lead, 0.0)) / scan
+    # The compensation is slowed until its effect comes, on average, no sooner than the
+    # disturbance's.
+    lag = (_mean_lag(disturbance) - _mean_lag(model)) / scan + spare - wait
+    # The set-point path starts early to make up for its own lag. Starting earlier than `wait` needs
+    # a forecast, which is right only if the compensation follows the disturbance without a lag.
+    early = (response_time + max(-model.lead, 0.0)) / scan
     ahead = model.dead_time / scan + (min(early, wait) if lag > 1 else early)
-    same_class = upset.integrating == model.integrating
+    same_class = disturbance.integrating == model.integrating
     return FeedForward(
         feedback,
         (
-            *(_model_response(upset, scan, 0), _model_response(upset, scan, -ahead)),
+            *(_model_response(disturbance, scan, 0), _model_response(disturbance, scan, -ahead)),
             *(_model_response(model, scan, wait), _model_response(model, scan, wait - ahead)),
         ),
-        ratio=upset.gain / model.gain if same_class else 0.0,
+        ratio=disturbance.gain / model.gain if same_class else 0.0,
         wait=wait,
         smoothing=_smoothing(max(lag, 0.0)),
         integrating=same_class and model.integrating,
     )
 
 
-def _model_response(model: Model, scan: float, later: float) -> ModelResponse:
+def _model_response(model: Model, scan: float, extra_scans: float) -> ModelResponse:
     shape = Shape.of(model, scan)
-    plant = Plant.sample(shape._replace(delay=shape.delay + later), shape.time_scale())
+    plant = Plant.sample(shape._replace(delay=shape.delay + extra_scans), shape.time_scale())
     return ModelResponse(plant.chain(), plant.delay_scans, plant.scale(model.gain, scan))
 
 
 def _mean_lag(model: Model) -> float:
-    return sum(model.time_constants) * (model.damping or 1) - model.lead
+    return lag_sum(model) - model.lead
 
 
 def _smoothing(scans: float) -> float:
-    """The share of its gap that a lag closes in one scan, to be this late on average."""
+    """The share of its gap that a lag closes in one scan, if its mean delay is `scans`."""
     return 1 / (1 + scans)

@@ -8,7 +8,6 @@ import numpy as np
 
 from deadtime.control.model import Model
 from deadtime.control.robust.gains import Gains
-from deadtime.control.sampling import change_over
 from deadtime.errors import TuningError
 from deadtime.tuning.margins import LoopGain
 from deadtime.tuning.parameters import (
@@ -20,21 +19,22 @@ from deadtime.tuning.parameters import (
 from deadtime.tuning.result import Margins, Tuning
 from deadtime.tuning.robust.analysis import robust_feedback
 from deadtime.tuning.robust.flow import bandwidths_by_flow
-from deadtime.tuning.robust.governor import default_response, set_point_path
+from deadtime.tuning.robust.governor import set_point_path
 from deadtime.tuning.robust.limits import Limits
 from deadtime.tuning.robust.placement import Placement
 from deadtime.tuning.robust.plant import LOAD, Plant
-from deadtime.tuning.robust.search import best
+from deadtime.tuning.robust.response_time import default_response
+from deadtime.tuning.robust.search import best_poles
 from deadtime.tuning.settings import RobustSettings
 from deadtime.tuning.shape import Shape, rounded
 
-# With fewer readings to a period, the observer cannot tell a sinusoid's phase from its size.
+# With fewer readings in a period, the observer cannot separate a sinusoid's phase and amplitude.
 _SHORTEST_SINE_IN_SCANS = 4
 # The margins are found on finer frequencies than the design's, so Ms may be this much higher.
 _MS_ROUNDING = 1.01
 # A gain margin of 6 or more, since that is at least Ms / (Ms - 1).
 _CAUTIOUS_SENSITIVITY = 1.2
-# Stable with three times the dead time.
+# A tolerance of 200 %, so that the loop is stable with three times the dead time.
 _CAUTIOUS_TOLERANCE = 2.0
 # The cautious limits are shown as these, the nearest values that a controller table may hold.
 _LEAST_SENSITIVITY, _MOST_TOLERANCE = 1.1, 0.99
@@ -47,7 +47,10 @@ def design_robust(
     uncertainty: float = 0.0,
     sample_period: float | None = None,
 ) -> Tuning:
-    """`uncertainty` is the relative error of the model's frequency response."""
+    """Design the tuning and its cautious fall-back. The arguments are those of `design`.
+
+    If no design meets the limits, the closest one is returned, with a warning.
+    """
     period = settings.reject_period
     if period is not None and period < _SHORTEST_SINE_IN_SCANS * scan:
         raise TuningError(
@@ -64,7 +67,7 @@ def design_robust(
 
 
 def cautious(tuning: Tuning) -> Tuning:
-    """The same model with far wider margins and only step loads rejected. Takes no search."""
+    """The fall-back: far wider margins, and only step loads rejected. It needs no search."""
     parameters = tuning.parameters
     if parameters is None or parameters.cautious is None:
         return tuning
@@ -91,12 +94,11 @@ def _design(
     period = settings.reject_period
     sine_frequency = math.tau / rounded(period / scan) if period else 0.0
     preset = settings.preset
-    hold = rounded(max((sample_period or scan) / scan, 1.0))
+    sample_scans = rounded(max((sample_period or scan) / scan, 1.0))
     limits = Limits(
-        preset.max_sensitivity, preset.dead_time_tolerance, uncertainty, preset.valve, hold
+        preset.max_sensitivity, preset.dead_time_tolerance, uncertainty, preset.valve, sample_scans
     )
     plant = Plant.sample(shape, time_scale)
-    transition = np.eye(7) + change_over(plant.change, plant.delay_scans)
 
     unit = time_scale * scan
     response_time = settings.response_time or default_response(plant, limits) * unit
@@ -108,7 +110,7 @@ def _design(
         scale=plant.scale(model.gain, scan),
         chain=plant.chain(),
         delay_scans=plant.delay_scans,
-        oldest_move=(transition[:LOAD, :LOAD] @ plant.change[:LOAD, LOAD]).tolist(),
+        oldest_move=(plant.transition()[:LOAD, :LOAD] @ plant.change[:LOAD, LOAD]).tolist(),
         governor=governor,
         setpoint_lag=setpoint_lag,
         gains=gains,
@@ -136,14 +138,14 @@ def _design(
     )
 
 
-# The search is most of a design, and neither the gain nor `response_time` has a part in it.
+# The search takes most of a design's time, and depends on neither the gain nor `response_time`.
 @lru_cache(maxsize=256)
 def _rejection(
     shape: Shape, time_scale: float, ramp: bool, sine_frequency: float, limits: Limits
 ) -> tuple[Gains, tuple[FlowBandwidths, ...]]:
     """The disturbance rejection for a fixed dead time, and for one that follows the flow."""
     placement = Placement(Plant.sample(shape, time_scale, ramp, sine_frequency))
-    gains = placement.gains(best(placement, limits))
+    gains = placement.gains(best_poles(placement, limits))
     if not placement.settles(gains):
         raise _out_of_range()
     return gains, bandwidths_by_flow(placement.plant, limits)
@@ -153,7 +155,7 @@ def _fall_back(tuning: Tuning, limits: Limits) -> FallBack:
     model, table, own = tuning.as_robust()
     sensitivity = min(_CAUTIOUS_SENSITIVITY, (1 + limits.sensitivity) / 2)
     limits = replace(limits, sensitivity=sensitivity, dead_time_tolerance=_CAUTIOUS_TOLERANCE)
-    # One ultimate period more, so that a set-point change does not set the plant swinging.
+    # Add one ultimate period, so that a set-point change does not excite an oscillation.
     slower = math.tau * own.time_scale
     resolved = tuning.resolved | {
         "max_sensitivity": max(sensitivity, _LEAST_SENSITIVITY),
@@ -194,14 +196,15 @@ def _shortfalls(model: Model, settings: RobustSettings, margins: Margins) -> tup
             f"no design was found within max_sensitivity {sensitivity:g};"
             f" {remedy} Ms is {margins.ms:.2f}"
         )
-    slip = min(margins.delay_rise or math.inf, margins.delay_fall or math.inf)
+    delay_margin = min(margins.delay_rise or math.inf, margins.delay_fall or math.inf)
     if settings.reject_period:
-        # A quarter of a period late, the move against the sinusoid no longer opposes it.
-        slip = min(slip, settings.reject_period / 4)
-    if slip < tolerance * model.dead_time:
+        # A sinusoid is cancelled by timing. A move that is a quarter period late does not oppose
+        # it.
+        delay_margin = min(delay_margin, settings.reject_period / 4)
+    if delay_margin < tolerance * model.dead_time:
         warnings.append(
             f"no design was found for dead_time_tolerance {tolerance:g};"
-            f" {remedy} the loop is unstable if the dead time is off by {slip:.3g} s"
+            f" {remedy} the loop is unstable if the dead time is off by {delay_margin:.3g} s"
         )
     return tuple(warnings)
 

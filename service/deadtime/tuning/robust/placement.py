@@ -10,12 +10,12 @@ from numpy.polynomial.polynomial import polyval
 
 from deadtime.control.model import Complexes, Floats
 from deadtime.control.robust.gains import Gains
-from deadtime.control.sampling import change_over, polynomial
+from deadtime.control.sampling import polynomial
 from deadtime.tuning.robust.plant import LOAD, SINE, Plant
 
 
 class Poles(NamedTuple):
-    """Candidates. The roots are in s."""
+    """The poles of each candidate, in s and in the design's unit of time."""
 
     observer: Complexes
     feedback: Complexes
@@ -39,8 +39,7 @@ class Placement:
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
-        self.transition = np.eye(7) + change_over(plant.change, plant.delay_scans)
-        """What one dead time does to the seven states, as a matrix."""
+        self.transition = plant.transition()
         self.rates = rates = plant.change[np.ix_(plant.used, plant.used)] / plant.interval
         frequency = plant.sine_frequency / plant.interval
         sines = [1j * frequency, -1j * frequency] * bool(frequency)
@@ -95,7 +94,7 @@ class Placement:
         )
 
     def settles(self, gains: Gains) -> bool:
-        """Whether the observer came out stable, which rounding can prevent on an extreme model."""
+        """Whether the observer is stable. On an extreme model, rounding errors can prevent that."""
         plant = self.plant
         correction = np.outer(self.recover(gains).observer, plant.reading[plant.used])
         roots = np.linalg.eigvals(self.rates - correction)
@@ -103,11 +102,11 @@ class Placement:
 
 
 class Response:
-    """The disturbance rejection on a fixed set of frequencies."""
+    """The frequency response of the disturbance rejection, on a fixed set of frequencies."""
 
     def __init__(self, placement: Placement, omega: Floats) -> None:
         plant = placement.plant
-        # A hair to the right of the axis, on which the sinusoidal disturbance's pole lies.
+        # Just to the right of the imaginary axis, on which the sinusoidal disturbance's pole lies.
         s = np.asarray(omega * (1j + 1e-12))
         order, size = plant.order, len(plant.used)
         delta = plant.delta(s)
@@ -133,7 +132,7 @@ class Response:
         self._to_chain = predicted[:, :order].reshape(len(s), -1).T
 
     def noise_sensitivity(self, solved: Solved) -> Complexes:
-        """From noise on the PV to the MV, sign reversed. Times the plant, it is T."""
+        """C S: from noise on the PV to the MV, with the sign reversed. Times the plant, it is T."""
         observer, feedback, shaping = solved
         powers = self._powers
         pairs = (feedback[:, :, None] * observer[:, None, :]).reshape(len(observer), -1)

@@ -8,10 +8,16 @@ import numpy as np
 from deadtime.control.delay import in_scans
 from deadtime.control.model import Complexes, Floats
 from deadtime.control.robust.gains import Chain
-from deadtime.control.sampling import delta_denominator, delta_numerator, output_weights, polynomial
+from deadtime.control.sampling import (
+    change_over,
+    delta_denominator,
+    delta_numerator,
+    output_weights,
+    polynomial,
+)
 from deadtime.tuning.shape import Shape
 
-# Places in a row of seven. The chain's states end at LOAD, and the sinusoid has two.
+# Indices in a row of seven. The chain's states come before LOAD, and the sinusoid has two.
 LOAD, SLOPE, SINE = 3, 4, 5
 
 
@@ -25,13 +31,14 @@ class Plant:
     sine_frequency: float
     """Of the sinusoidal disturbance, in radians per sample, or 0."""
     used: list[int]
-    """The places in a row of seven that this plant has."""
+    """The indices of the states that this plant has."""
     change: Floats
-    """What one scan adds to the seven states, as a matrix."""
+    """A - I: the change of the seven states in one scan, as a matrix."""
     denominator: Floats
     """The chain's, monic in the delta operator, in rising powers."""
     reading: Floats
     outcome: Floats
+    """The rows that give the PV now and one dead time from now, as in `Chain`."""
     delay_scans: int
     """The whole scans of dead time. The rest is part of `reading`."""
 
@@ -39,13 +46,14 @@ class Plant:
     def sample(
         cls, shape: Shape, time_scale: float, ramp: bool = False, sine_frequency: float = 0.0
     ) -> "Plant":
+        """`time_scale` is the design's unit of time in scans. `ramp` adds the load's slope."""
         interval = 1 / time_scale
         poles = np.array(shape.poles(), complex)
         order = len(poles)
         denominator = delta_denominator(poles, interval)
         change = np.zeros((7, 7))
-        for place in range(LOAD - order, LOAD):
-            change[place, place + 1] = interval
+        for index in range(LOAD - order, LOAD):
+            change[index, index + 1] = interval
         if order:
             change[LOAD - 1, LOAD - order : LOAD] -= interval * denominator[:-1]
             change[LOAD - 1, SINE] = interval
@@ -87,6 +95,10 @@ class Plant:
     def zero(self) -> float | None:
         """The zero, if it is one that a pole may cancel."""
         return -1 / (self.shape.lead * self.interval) if self.shape.lead > 0 else None
+
+    def transition(self) -> Floats:
+        """A^d: the transition matrix of the seven states, over the whole scans of dead time."""
+        return np.eye(7) + change_over(self.change, self.delay_scans)
 
     def scale(self, gain: float, scan: float) -> float:
         """The PV per unit of the chain's output, for a model of this gain."""

@@ -1,6 +1,8 @@
 """Chooses the disturbance rejection: the least IAE after a step load that keeps to the limits.
 
-It starts from a plain design, and sets every pole and the shaping filter free.
+It starts from the two-bandwidth design, and optimises every pole and the shaping filter by
+sequential quadratic programming (SLSQP). Each result is checked on much finer frequencies, and any
+peak that it missed is added to the constraints of the next run.
 """
 
 import math
@@ -8,14 +10,14 @@ import math
 import numpy as np
 
 from deadtime.control.model import Complexes, Floats
-from deadtime.tuning.robust.limits import SLOWEST, Check, Limits, frequencies
+from deadtime.tuning.robust.limits import SLOWEST, LimitCheck, Limits, frequencies
 from deadtime.tuning.robust.placement import Placement, Poles, Response
-from deadtime.tuning.robust.plain import plain, plain_bandwidths
 from deadtime.tuning.robust.plant import SLOPE
+from deadtime.tuning.robust.two_bandwidths import fastest_bandwidths, poles_for
 
 # A pair with less damping rings, and one with more is two real poles too far apart to act as one.
 _LEAST_DAMPING, _MOST_DAMPING = 0.45, 3
-# The factors by which a pole may move from the plain design. That design is too slow, not too fast.
+# The factors by which a pole may move from its start, which is more often too slow than too fast.
 _SLOWER, _PAIR_FASTER, _REAL_FASTER = 4, 20, 30
 # Far beyond any weight that the limits allow; it only keeps the optimiser's trials finite.
 _MOST_WEIGHT = 20.0
@@ -39,7 +41,8 @@ _TOLERANCE = 1e-4
 _BELOW_BANDWIDTH, _STRICT_BELOW, _STRICT_DENSITY = 20, 4, 12
 # A peak this near its limit may be the next to pass it. Each one added slows the search.
 _NEAR_LIMIT, _MOST_PEAKS = 0.98, 40
-# Passing the aim by more than this, which is still within the limits, costs so many times the IAE.
+# A trial may exceed the aim by the slack, which is still within the limits. Any further excess,
+# times the penalty, is added to its log IAE.
 _SLACK, _PENALTY = 0.002, 30
 # The search aims this far inside the limits, as peaks fall between its frequencies.
 _AIM = 0.997
@@ -101,7 +104,8 @@ class _Variables:
 class _Cost:
     """The log of the IAE after a step load, by an inverse Fourier transform.
 
-    A ramp or a sinusoid is to be rejected soon, and not merely in the end, so each counts as much.
+    A ramp or a sinusoid must be rejected soon, and not only in the end. So if the design has one,
+    its IAE has the same weight as the step's.
     """
 
     def __init__(self, placement: Placement, bandwidth: float) -> None:
@@ -131,15 +135,17 @@ class _Cost:
         return np.asarray(np.mean([np.log(size.sum(axis=1)) for size in sizes], axis=0))
 
 
-def best(placement: Placement, limits: Limits) -> Poles:
+def best_poles(placement: Placement, limits: Limits) -> Poles:
     """The best design found within the limits, or else the one that comes closest to them."""
     plant = placement.plant
-    bandwidths = plain_bandwidths(placement, limits)
-    start, bandwidth = plain(plant, [bandwidths]), bandwidths[0]
+    bandwidths = fastest_bandwidths(placement, limits)
+    start, bandwidth = poles_for(plant, [bandwidths]), bandwidths[0]
     variables = _Variables(placement, start, bandwidth)
     cost = _Cost(placement, bandwidth)
     slowest = min(SLOWEST, bandwidth / _BELOW_BANDWIDTH)
-    strict = Check(placement, limits, frequencies(plant, _STRICT_DENSITY, slowest / _STRICT_BELOW))
+    strict = LimitCheck(
+        placement, limits, frequencies(plant, _STRICT_DENSITY, slowest / _STRICT_BELOW)
+    )
 
     def rank(poles: Poles) -> tuple[float, float]:
         return max(1.0, float(strict.ratios(poles).max())), float(cost(poles)[0])
@@ -147,12 +153,12 @@ def best(placement: Placement, limits: Limits) -> Poles:
     found = [(rank(start), start)]
     vector, omega = variables.start, frequencies(plant, 1, slowest)
     for iterations in _ITERATIONS:
-        vector = _improve(vector, variables, cost, Check(placement, limits, omega), iterations)
+        vector = _improve(vector, variables, cost, LimitCheck(placement, limits, omega), iterations)
         poles = variables.poles(vector[None])
         found.append((rank(poles), poles))
         if found[-1][0][0] == 1:
             break
-        # Look at the peaks that were missed as well.
+        # Add the peaks that were missed to the frequencies of the next run.
         ratios = strict.ratios(poles)[0, : 2 * strict.omega.size].reshape(2, -1).max(axis=0)
         inner = ratios[1:-1]
         peaks = (inner > _NEAR_LIMIT) & (inner >= ratios[:-2]) & (inner >= ratios[2:])
@@ -161,7 +167,7 @@ def best(placement: Placement, limits: Limits) -> Poles:
 
 
 def _improve(
-    vector: Floats, variables: _Variables, cost: _Cost, check: Check, iterations: int
+    vector: Floats, variables: _Variables, cost: _Cost, check: LimitCheck, iterations: int
 ) -> Floats:
     from scipy.optimize import minimize
 

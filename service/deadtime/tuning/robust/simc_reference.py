@@ -1,4 +1,4 @@
-"""What the MV's travel and kick are measured against: a controller by Skogestad's SIMC rule."""
+"""The reference for the MV's travel and kick: a PI tuned by Skogestad's SIMC rule."""
 
 from typing import NamedTuple
 
@@ -7,28 +7,28 @@ from deadtime.control.model import Model
 from deadtime.tuning.reduce import for_simc
 from deadtime.tuning.robust.plant import Plant
 
-# On a pure dead time the rule has no proportional action, and no design could keep to that. A
-# tenth of the move that would correct an error is little for any valve.
+# On a pure dead time the rule has no proportional action, and no design could keep to that. So the
+# loop gain is at least this, which is little for any valve.
 _LEAST_GAIN = 0.1
 # The rule's integral time is the lag, but at most this many dead times.
 _LONGEST_INTEGRAL_TIME = 8
-# The rule's PID cancels a second lag, and so has more gain than its PI: without bound, as the dead
-# time vanishes. Only this much of that is granted.
+# With a second lag, the gain of the rule's PID is used. That grows without bound as the dead time
+# vanishes, so it is limited to this many times the PI's.
 _MOST_OVER_PI = 1.42
 
 
-class Yardstick(NamedTuple):
-    """In MV per unit of the chain's output."""
+class SimcReference(NamedTuple):
+    """Its gains, in MV units per unit of the chain's output."""
 
     gain: float
     """The proportional gain."""
     integral_gain: float
-    """For each scan."""
+    """Per scan."""
     kick: float
     """The MV's peak after a unit step of the set point."""
 
 
-def yardstick(plant: Plant) -> Yardstick:
+def simc_reference(plant: Plant) -> SimcReference:
     shape = plant.shape
     in_scans = Model.model_construct(
         gain=1.0,
@@ -46,10 +46,10 @@ def yardstick(plant: Plant) -> Yardstick:
     else:
         lag, as_delay = longest + second / 2, second / 2
     pi, pid = (_simc(model, lag, model.dead_time + more) for more in (as_delay, 0.0))
-    return Yardstick(*(min(own, _MOST_OVER_PI * cap) for own, cap in zip(pid, pi, strict=True)))
+    return SimcReference(*(min(own, _MOST_OVER_PI * cap) for own, cap in zip(pid, pi, strict=True)))
 
 
-def _simc(model: Model, lag: float, delay: float) -> Yardstick:
+def _simc(model: Model, lag: float, delay: float) -> SimcReference:
     gain = lag / (2 * model.gain * delay)
     integral_gain = gain / (_LONGEST_INTEGRAL_TIME * delay)
     if not model.integrating:
@@ -57,4 +57,4 @@ def _simc(model: Model, lag: float, delay: float) -> Yardstick:
     # The integral goes on rising for one dead time, before the PV responds.
     kick = gain + integral_gain * delay
     least = 0.0 if model.integrating else _LEAST_GAIN / model.gain
-    return Yardstick(max(gain, least), integral_gain, kick)
+    return SimcReference(max(gain, least), integral_gain, kick)

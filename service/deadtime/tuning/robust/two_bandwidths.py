@@ -1,11 +1,14 @@
-"""Plain disturbance rejection: one bandwidth for the observer, one for the feedback, no shaping."""
+"""Disturbance rejection with one bandwidth for the observer, one for the feedback, and no filter.
+
+It is the starting point of the search, and the design for each band of flow.
+"""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from deadtime.tuning.robust.limits import Check, Limits, frequencies
+from deadtime.tuning.robust.limits import LimitCheck, Limits, frequencies
 from deadtime.tuning.robust.placement import Placement, Poles
 from deadtime.tuning.robust.plant import SLOPE, Plant
 
@@ -17,8 +20,8 @@ _DAMPING = 0.8
 # The poles of the load and of its slope, over the observer's bandwidth. Each state is seen only
 # through the one before it, so each is estimated more slowly.
 _LOAD_POLE, _SLOPE_POLE = 0.7, 0.3
-# A sinusoid is locked on to this much more slowly than the bandwidth, or than twice its frequency
-# if that is less, so that its notch in S is narrow and raises no peak.
+# The decay rate of a sinusoid's poles is this share of the bandwidth, or of twice its frequency if
+# that is less. Its notch in S is then narrow, and raises no peak.
 _SINE_POLE = 0.2
 # The shaping filter starts above the bandwidth, where the search can use it to add lead.
 _SHAPING_OVER_OBSERVER = 2
@@ -35,7 +38,7 @@ _SAFE = 0.98
 _OBSERVER_WEIGHT = 3
 
 
-def moved(poles: list[complex], bandwidth: float, damping: float = _DAMPING) -> list[complex]:
+def raised_to(poles: list[complex], bandwidth: float, damping: float = _DAMPING) -> list[complex]:
     """The poles, with those below `bandwidth` brought up to it, two of them as a damped pair."""
     kept = [pole for pole in poles if abs(pole) >= bandwidth]
     pairs, single = divmod(len(poles) - len(kept), 2)
@@ -51,14 +54,18 @@ def without_nearest(poles: list[complex], zero: float) -> list[complex]:
     return [complex(-abs(pole)) if pole.imag and nearest.imag else pole for pole in rest]
 
 
-def plain(plant: Plant, candidates: Sequence[Bandwidths]) -> Poles:
-    """The observer's last pole is on the model's zero, so that the MV does not work against it."""
+def poles_for(plant: Plant, candidates: Sequence[Bandwidths]) -> Poles:
+    """The poles of each candidate.
+
+    If the model has a zero, one observer pole is put on it, so that the MV does not work against
+    it.
+    """
     poles, zero = plant.poles, plant.zero
     own = without_nearest(poles, zero) if zero else poles
     observers, feedbacks, shapings = [], [], []
     for bandwidth, feedback_bandwidth in candidates:
         observer = [
-            *moved(own, bandwidth),
+            *raised_to(own, bandwidth),
             -_LOAD_POLE * bandwidth,
             *[-_SLOPE_POLE * bandwidth] * (SLOPE in plant.used),
         ]
@@ -67,8 +74,8 @@ def plain(plant: Plant, candidates: Sequence[Bandwidths]) -> Poles:
             pole = complex(-_SINE_POLE / (1 / bandwidth + 0.5 / frequency), frequency)
             observer += [pole, pole.conjugate()]
         observers.append([*observer, zero] if zero else observer)
-        feedbacks.append(moved(poles, feedback_bandwidth))
-        shapings.append(moved([0j, 0j], _SHAPING_OVER_OBSERVER * bandwidth))
+        feedbacks.append(raised_to(poles, feedback_bandwidth))
+        shapings.append(raised_to([0j, 0j], _SHAPING_OVER_OBSERVER * bandwidth))
     return Poles(
         np.array(observers, complex),
         np.array(feedbacks, complex),
@@ -77,17 +84,15 @@ def plain(plant: Plant, candidates: Sequence[Bandwidths]) -> Poles:
     )
 
 
-def plain_bandwidths(placement: Placement, limits: Limits) -> Bandwidths:
-    """The fastest plain design within the limits, or else the one that comes closest to them."""
+def fastest_bandwidths(placement: Placement, limits: Limits) -> Bandwidths:
+    """The fastest design within the limits, or else the one that comes closest to them."""
     plant = placement.plant
-    check = Check(placement, limits, frequencies(plant, 1, _SLOWEST))
+    check = LimitCheck(placement, limits, frequencies(plant, 1, _SLOWEST))
 
     def choose(candidates: list[Bandwidths]) -> Bandwidths:
-        worst = np.maximum(check.ratios(plain(plant, candidates)).max(axis=1), _SAFE)
-        sluggishness = [
-            _OBSERVER_WEIGHT / observer + 1 / feedback for observer, feedback in candidates
-        ]
-        return candidates[int(np.lexsort((sluggishness, worst))[0])]
+        worst = np.maximum(check.ratios(poles_for(plant, candidates)).max(axis=1), _SAFE)
+        slowness = [_OBSERVER_WEIGHT / observer + 1 / feedback for observer, feedback in candidates]
+        return candidates[int(np.lexsort((slowness, worst))[0])]
 
     observer, feedback = choose(
         [(s, s * more) for s in _COARSE for more in _FEEDBACK_OVER_OBSERVER]
