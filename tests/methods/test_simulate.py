@@ -102,7 +102,8 @@ def test_noise_moves_the_mv_and_follows_the_seed(simulate):
 def test_an_unstable_plant_is_reported(simulate, tmp_path):
     text = simulate(f"heater --gain-factor 4 --gain-uncertainty 0.1 --plot {tmp_path}/plot.svg")
     assert re.search(r"stable +NO", text)
-    assert "unstable on this plant" in text
+    assert "unstable on this process" in text
+    assert "delay margin, longer, s" in text
 
 
 def test_structures_side_by_side_with_the_small_gain_test(simulate, tmp_path):

@@ -1,1 +1,1 @@
-"""Offline responses of a loop on a plant, and their performance indices."""
+"""Offline responses of a loop on a linear process, and their performance indices."""

@@ -1,4 +1,8 @@
-"""Figures of merit for a response. `error` is set point less PV, once a scan from the event on."""
+"""Performance indices of a response, with times in seconds from the step or the load.
+
+`error` is the set point minus the PV without its noise, and `moves` are the changes of the MV. Both
+have one value for each scan. An index that the response does not reach is None.
+"""
 
 import numpy as np
 
@@ -6,7 +10,10 @@ from deadtime.control.model import Floats
 
 Indices = dict[str, float | None]
 
+# The usual settling band, as a share of the step or of the largest error.
 _SETTLED = 0.02
+# A response must settle within this share of the run. An oscillation may end in the band by chance.
+_LATEST_SETTLING = 0.95
 
 
 def after_step(error: Floats, moves: Floats, scan: float, step: float) -> Indices:
@@ -41,7 +48,7 @@ def _integrals(error: Floats, moves: Floats, scan: float) -> Indices:
 
 
 def _first_at(values: Floats, level: float) -> float | None:
-    """In scans, between samples."""
+    """When the values first reach the level, in scans and interpolated between samples."""
     index = int(np.argmax(values >= level))
     if values[index] < level:
         return None
@@ -51,7 +58,7 @@ def _first_at(values: Floats, level: float) -> float | None:
 
 
 def _settling_time(error: Floats, band: float, scan: float) -> float | None:
-    """None unless the last twentieth is inside the band: an oscillation may end there by chance."""
+    """The time until the error stays within the band, or None if that is too late to be sure."""
     outside = np.flatnonzero(np.abs(error) > band)
     scans = int(outside[-1]) + 1 if outside.size else 0
-    return scans * scan if scans <= 0.95 * len(error) else None
+    return scans * scan if scans <= _LATEST_SETTLING * len(error) else None

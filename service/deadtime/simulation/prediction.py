@@ -18,9 +18,10 @@ Json = dict[str, Any]
 # As a share of the PV's span, where no test has measured it: that of a good transmitter.
 _ASSUMED_NOISE = 0.001
 # A slow or fallen-back tuning takes up to this many times as long to settle as a quick one.
-_PATIENCE = 4
-# The curves end this much after the last of them has settled.
+_LONGER_RUN = 4
+# The curves end at this many times the longest settling time.
 _AFTER_SETTLING = 1.15
+# A curve has at most this many points, which is enough for a small chart.
 _POINTS = 300
 
 
@@ -33,11 +34,11 @@ class Prediction(NamedTuple):
 
 
 def predict(settings: LoopSettings, model: Model, tuning: Tuning, basis: Tuning) -> Prediction:
-    """`basis` is the design for that model, which knows what its test found."""
+    """The responses of `tuning` on `model`. `basis` is that model's design, with its findings."""
     sizes, scan = step_sizes(settings, basis), tuning.scan
     margins = margins_on(tuning, model.transfer())
-    setpoint = respond(model, tuning, setpoint=sizes["setpoint_step"], patience=_PATIENCE)
-    load = respond(model, tuning, load=sizes["load_step"], patience=_PATIENCE)
+    setpoint = respond(model, tuning, setpoint=sizes["setpoint_step"], patience=_LONGER_RUN)
+    load = respond(model, tuning, load=sizes["load_step"], patience=_LONGER_RUN)
     figures: Json = {"controller": tuning.resolved, "margins": margins.model_dump(mode="json")}
     if basis.findings and basis.findings.unstable:
         unstable = margins_on(tuning, basis.findings.unstable)
@@ -58,7 +59,7 @@ def predict(settings: LoopSettings, model: Model, tuning: Tuning, basis: Tuning)
 
 
 def step_sizes(settings: LoopSettings, tuning: Tuning) -> Json:
-    """In the units of the PV and the MV."""
+    """The steps and the noise of a prediction, in the units of the PV and the MV."""
     span = settings.pv_range[1] - settings.pv_range[0]
     return {
         "setpoint_step": STEP * span,
@@ -69,7 +70,7 @@ def step_sizes(settings: LoopSettings, tuning: Tuning) -> Json:
 
 
 def curves(predictions: list[Prediction], scan: float) -> tuple[list[float], list[Json]]:
-    """A time axis in seconds that begins at rest, and each prediction's four curves on it."""
+    """A time axis in seconds, from just before the step, and each prediction's four curves."""
     longest = min(each.load.mv.size for each in predictions)
     settled = [
         each.figures[event]["settling_time"] or math.inf
@@ -82,7 +83,7 @@ def curves(predictions: list[Prediction], scan: float) -> tuple[list[float], lis
     scans -= scans % stride
 
     def thinned(values: Floats) -> list[float | None]:
-        """The furthest from rest of each stride, so that a kick of one scan is kept."""
+        """Keep the largest deviation in each stride, so that a kick of one scan still shows."""
         rows = values[:scans].reshape(-1, stride)
         peaks = rows[np.arange(len(rows)), np.argmax(np.abs(rows), axis=1)]
         return [0.0, *(float(f"{v:.4g}") if math.isfinite(v) else None for v in peaks)]

@@ -27,7 +27,7 @@ class PlantTable(Table):
         if any(0 < abs(c) < 1e-30 for c in (*self.num, *self.den)):
             raise ValueError("a coefficient is below 1e-30; leave out so short a lag")
         if not self.num[-1]:
-            raise ValueError("num ends in 0, so the plant has no steady gain; correct it")
+            raise ValueError("num ends in 0, so the process has no steady gain; correct it")
         lags = self.den[:-1] if self.den[-1] == 0 else self.den
         if np.any(np.roots(lags).real >= 0):
             raise ValueError("den is unstable; give lags and at most one integrator")
@@ -39,9 +39,9 @@ class Request(Table):
 
     pv: Number | None = None
     mv: Number | None = None
-    """The operating point, at which the plant rests at first."""
+    """The operating point, at which the process is steady at the start."""
     operating_point: Size | None = None
-    """The reading of that tag, for a schedule that follows it."""
+    """The reading of the `operating_point` tag, for a schedule that follows it."""
     step: Size | None = None
     """Of the set point, in PV units."""
     duration: Positive | None = None
@@ -55,11 +55,11 @@ class Request(Table):
     load_period: Positive | None = None
     load_time: Positive | None = None
     plant: PlantTable | None = None
-    """In place of the loop's model."""
+    """The simulated process, in place of the loop's model."""
     gain_factor: Factor = 1.0
     lag_factor: Factor = 1.0
     dead_time_factor: Annotated[Number, Field(ge=0, le=1000)] = 1.0
-    """The three factors make the simulated plant differ from the model, or from `plant`."""
+    """The three factors make the simulated process differ from the model, or from `plant`."""
     gain_uncertainty: Fraction | None = None
     dead_time_uncertainty: Fraction | None = None
     """Either of the two asks for the small-gain test."""

@@ -1,4 +1,7 @@
-"""A loop with a schedule is simulated on the plant that its schedule has for the resting point."""
+"""A loop with a schedule is simulated on the schedule's model for its starting position.
+
+That model does not change during the run.
+"""
 
 from deadtime.errors import ConfigError
 from deadtime.loop.settings import LoopSettings
@@ -6,8 +9,8 @@ from deadtime.simulation.request import Request
 from deadtime.tuning.interpolate import model_at
 
 
-def resting_place(request: Request, settings: LoopSettings) -> float | None:
-    """Where on its schedule the loop rests; None if it has no points. Raises ConfigError."""
+def starting_position(request: Request, settings: LoopSettings) -> float | None:
+    """The loop's position on its schedule, or None if that has no points. Raises ConfigError."""
     schedule = settings.schedule
     by = schedule.by if schedule and schedule.points else None
     if request.operating_point is not None and by != "operating_point":
@@ -17,8 +20,8 @@ def resting_place(request: Request, settings: LoopSettings) -> float | None:
     if schedule is None or by is None:
         return None
     if by == "operating_point":
-        places = [point.at for point in schedule.points]
-        given, ends = request.operating_point, (min(places), max(places))
+        positions = [point.at for point in schedule.points]
+        given, ends = request.operating_point, (min(positions), max(positions))
     elif by == "mv":
         given, ends = request.mv, settings.mv_range
     else:
@@ -26,10 +29,10 @@ def resting_place(request: Request, settings: LoopSettings) -> float | None:
     return sum(ends) / 2 if given is None else given
 
 
-def settings_at(settings: LoopSettings, place: float | None) -> LoopSettings:
-    """With the model for that place. Nothing is learnt, so that the margins shown stay true."""
+def settings_at(settings: LoopSettings, position: float | None) -> LoopSettings:
+    """The settings with the model for that position. Learning is off, so the margins stay true."""
     model = settings.model
-    if settings.schedule and place is not None:
+    if settings.schedule and position is not None:
         points = sorted(settings.schedule.points, key=lambda point: point.at)
-        model = model_at([(point.at, point.model) for point in points], place)
+        model = model_at([(point.at, point.model) for point in points], position)
     return settings.model_copy(update={"model": model, "adapt": "off"})

@@ -1,4 +1,4 @@
-"""Slow, normal and fast side by side: each one's responses on the model, and its figures."""
+"""Compares the speeds slow, normal and fast: the responses and the indices of each on the model."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ from deadtime.tuning.speeds import SPEEDS
 
 
 def point_at(tuning: Tuning, position: float) -> Tuning:
-    """Of a schedule, the design of the nearest point that has a model of its own."""
+    """The design of the schedule's nearest point that has its own model, or else the tuning."""
     if tuning.schedule is None:
         return tuning
     points = [point for point in tuning.schedule.points if point.source != "fallback"]
@@ -23,7 +23,7 @@ def point_at(tuning: Tuning, position: float) -> Tuning:
 
 
 def for_proposal(settings: LoopSettings, proposal: Proposal, in_use: Tuning | None) -> Json:
-    """Slow. `in_use` is the design that now runs, which is shown on the proposal's model."""
+    """Compare a proposal's speeds with the design `in_use`, on the proposal's model. It is slow."""
     head = proposal.tuning.model_copy(update={"schedule": None})
     notes = [*_notes(proposal.tuning)]
     return _compared(settings, head, in_use, proposal.plausible) | {"notes": notes}
@@ -74,7 +74,7 @@ def _compared(
 
 
 def _notes(tuning: Tuning) -> Iterator[str]:
-    """What a choice of speed will not do, or will do beyond what is shown."""
+    """Notes on what a choice of speed does not change, or changes beyond what is shown."""
     if not isinstance(tuning.settings, RobustSettings):
         yield (
             f"this loop uses the {tuning.settings.structure} controller, which has no speeds; "

@@ -38,12 +38,12 @@ def _result(trial: Trial, scenario: Scenario) -> dict[str, Any]:
         "margins": trial.loop_gain.margins().model_dump(),
         "small_gain": small_gain,
         **({"schedule": trial.status["schedule"]} if trial.status["schedule"] else {}),
-        "warnings": [*trial.tuning.warnings, *_events(trial)],
+        "warnings": [*trial.tuning.warnings, *_run_warnings(trial)],
     }
 
 
-def _events(trial: Trial) -> list[str]:
-    found = [] if trial.loop_gain.stable else ["the loop is unstable on this plant"]
+def _run_warnings(trial: Trial) -> list[str]:
+    found = [] if trial.loop_gain.stable else ["the loop is unstable on this process"]
     if trial.status["mode"] != "auto":
         found.append(f"the loop left auto and ended in {trial.status['mode']}")
     return found + [f"alarm {code}: {text}" for code, text in trial.status["alarm_details"].items()]

@@ -29,16 +29,16 @@ class Trial:
     loop_gain: LoopGain
     """On the scenario's plant."""
     pv: Floats
-    """Without the sensor's noise, at times 0, scan, ... up to the duration."""
+    """In PV units and without the sensor's noise, at times 0, scan, ... up to the duration."""
     mv: Floats
     status: dict[str, Any]
-    """The loop's, at the end."""
+    """The loop's status at the end."""
 
 
 def candidates(
     settings: LoopSettings, wanted: Iterable[tuple[str, ControllerSettings]]
 ) -> list[tuple[str, Tuning]]:
-    """A label of its own and a tuning on the loop's model, for each controller table.
+    """A unique label and a tuning on the loop's model, for each controller table.
 
     Each table comes with the place where the user gave it, which a ConfigError then names.
     """
@@ -63,40 +63,40 @@ def run(
     tuning: Tuning,
     settings: LoopSettings,
     scenario: Scenario,
-    place: float | None = None,
+    position: float | None = None,
 ) -> Trial:
-    """`place` is where a loop with a schedule rests on it. The margins are for that place."""
-    local = tuning if place is None else tuning_in(tuning, place)
+    """Run the scenario, even if it is unstable. A schedule's margins are those at `position`."""
+    design_there = tuning if position is None else tuning_in(tuning, position)
     if tuning.schedule is None:
         settings = settings.model_copy(update={"schedule": None})
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            loop_gain = LoopGain(feedback(local), scenario.plant)
+            loop_gain = LoopGain(feedback(design_there), scenario.plant)
             plant = _plant(scenario, settings.scan)
     except (ArithmeticError, ValueError):
         raise ConfigError(
-            "the plant and the scan period are too far apart in size to compute with; check their"
-            " units"
+            "the process's times and the scan period are too far apart in size to compute with;"
+            " check their units"
         ) from None
     # Not Loop.from_dict, which would search for the same design again.
     loop = Loop(Signals(settings), tuning, scenario.mv)
-    loop.scan(scenario.pv, operating_point=place)
+    loop.scan(scenario.pv, operating_point=position)
     loop.set_mode("auto")
     loop.set_setpoint(scenario.pv + scenario.step)
     pv, mv = np.empty((2, round(scenario.duration / settings.scan) + 1))
     for index in range(len(pv)):
         pv[index] = plant.true_pv
-        mv[index] = output = loop.scan(plant.pv, operating_point=place)
+        mv[index] = output = loop.scan(plant.pv, operating_point=position)
         plant.step(output)
-    return Trial(label, local, loop_gain, pv, mv, loop.status())
+    return Trial(label, design_there, loop_gain, pv, mv, loop.status())
 
 
 def _plant(scenario: Scenario, scan: float) -> Plant:
-    shape = scenario.plant
+    transfer = scenario.plant
     plant = Plant(
-        shape.num,
-        shape.den,
-        shape.delay,
+        transfer.num,
+        transfer.den,
+        transfer.delay,
         scan,
         pv=scenario.pv,
         mv=scenario.mv,

@@ -1,1 +1,1 @@
-"""`deadtime simulate`: what a loop will do on a plant, before anything is connected."""
+"""`deadtime simulate`: what a loop will do on a process, before anything is connected."""

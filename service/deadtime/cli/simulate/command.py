@@ -17,7 +17,7 @@ class Load(StrEnum):
     NONE = "none"
 
 
-class Place(StrEnum):
+class LoadPlace(StrEnum):
     INPUT = "input"
     OUTPUT = "output"
 
@@ -42,18 +42,23 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="Plot to a .png, .svg or .pdf file.")
     ] = None,
     pv: Annotated[
-        float | None, _option("Run", "The resting PV. Default: mid setpoint_range.")
+        float | None, _option("Run", "The starting PV. Default: the middle of setpoint_range.")
     ] = None,
-    mv: Annotated[float | None, _option("Run", "The resting MV. Default: mid mv_range.")] = None,
+    mv: Annotated[
+        float | None, _option("Run", "The starting MV. Default: the middle of mv_range.")
+    ] = None,
     operating_point: Annotated[
-        float | None, _option("Run", "That tag, for a schedule by it. Default: mid its points.")
+        float | None,
+        _option("Run", "That tag's value, for a schedule. Default: the middle of its points."),
     ] = None,
     step: Annotated[float | None, _option("Run", "The set-point step, in PV units.")] = None,
-    duration: Annotated[float | None, _option("Run", "The whole run.", "SECONDS")] = None,
+    duration: Annotated[float | None, _option("Run", "The length of the run.", "SECONDS")] = None,
     noise: Annotated[float, _option("Run", "The standard deviation of the PV's noise.")] = 0.0,
-    seed: Annotated[int, _option("Run", "Chooses the noise.")] = 0,
+    seed: Annotated[int, _option("Run", "The seed of the random noise.")] = 0,
     load: Annotated[Load, _option("Load", "Its shape.")] = Load.STEP,
-    load_at: Annotated[Place, _option("Load", "Added to the MV, or to the PV.")] = Place.INPUT,
+    load_at: Annotated[
+        LoadPlace, _option("Load", "Added to the MV, or to the PV.")
+    ] = LoadPlace.INPUT,
     load_size: Annotated[
         float | None, _option("Load", "A step's height, a ramp's slope or a sine's amplitude.")
     ] = None,
@@ -64,15 +69,15 @@ def simulate(
     plant: Annotated[
         str | None,
         _option(
-            "Plant",
-            "In place of the model: '{num = [1], den = [2, 3, 1], delay = 5}', in falling powers"
-            " of s.",
+            "Process",
+            "A transfer function to simulate in place of the model, in falling powers of s:"
+            " '{num = [1], den = [2, 3, 1], delay = 5}'.",
             "TABLE",
         ),
     ] = None,
-    gain_factor: Annotated[float, _option("Plant", "Multiplies its gain.")] = 1.0,
-    lag_factor: Annotated[float, _option("Plant", "Multiplies its time constants.")] = 1.0,
-    dead_time_factor: Annotated[float, _option("Plant", "Multiplies its dead time.")] = 1.0,
+    gain_factor: Annotated[float, _option("Process", "Multiplies its gain.")] = 1.0,
+    lag_factor: Annotated[float, _option("Process", "Multiplies its time constants.")] = 1.0,
+    dead_time_factor: Annotated[float, _option("Process", "Multiplies its dead time.")] = 1.0,
     gain_uncertainty: Annotated[
         float | None, _option("Small-gain test", "How far the gain may be off: 0.1 is 10 %.")
     ] = None,
@@ -86,7 +91,7 @@ def simulate(
     from deadtime.schema import nearest
     from deadtime.simulation import trial
     from deadtime.simulation.scenario import plan
-    from deadtime.simulation.scheduled import resting_place, settings_at
+    from deadtime.simulation.scheduled import settings_at, starting_position
     from deadtime.simulation.summary import summary
 
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
@@ -114,12 +119,12 @@ def simulate(
     loops = load_config(config, wired=False).loops
     if loop not in loops:
         raise UserError(f"{config}: no loop is named {loop!r}; {nearest(loop, loops)}")
-    place = resting_place(request, loops[loop].settings)
-    settings = settings_at(loops[loop].settings, place)
+    position = starting_position(request, loops[loop].settings)
+    settings = settings_at(loops[loop].settings, position)
     scenario = plan(request, settings, options.flag)
-    rivals = [(f"--compare {text}", options.read_rival(text)) for text in compare or []]
-    tunings = trial.candidates(settings, [(f"{config}: {loop}", settings.controller), *rivals])
-    trials = [trial.run(label, tuning, settings, scenario, place) for label, tuning in tunings]
+    compared = [(f"--compare {text}", options.read_compared(text)) for text in compare or []]
+    tunings = trial.candidates(settings, [(f"{config}: {loop}", settings.controller), *compared])
+    trials = [trial.run(label, tuning, settings, scenario, position) for label, tuning in tunings]
     if plot:
         from deadtime.cli.simulate.plot import draw
 

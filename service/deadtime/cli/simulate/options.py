@@ -32,7 +32,7 @@ class _Options(Request):
     plant: Annotated[PlantTable | None, BeforeValidator(_inline_table)] = None
 
 
-class _Rival(Table):
+class _Compared(Table):
     compare: ControllerSettings
 
 
@@ -44,13 +44,13 @@ def read_request(**options: object) -> Request:
         raise ConfigError(*(f"{flag(key)}:{text}" for key, _, text in lines)) from None
 
 
-def read_rival(text: str) -> ControllerSettings:
+def read_compared(text: str) -> ControllerSettings:
     """A `--compare` option: the name of a structure, or a controller table."""
     try:
         table = _inline_table(text) if {"=", "{"} & set(text) else {"structure": text}
     except ValueError as error:
         raise ConfigError(f"--compare: {error}") from None
     try:
-        return parse(_Rival, {"compare": table}).compare
+        return parse(_Compared, {"compare": table}).compare
     except ConfigError as error:
         raise ConfigError(*(f"--{problem}" for problem in error.problems)) from None

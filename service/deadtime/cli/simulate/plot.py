@@ -11,7 +11,7 @@ from deadtime.loop.settings import LoopSettings
 from deadtime.simulation.scenario import Scenario, characteristic_time
 from deadtime.simulation.trial import Trial
 
-# Okabe and Ito's colours, which the colour-blind can tell apart.
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
@@ -28,8 +28,8 @@ def _draw_on(
     (pv, s), (mv, t) = figure.subplots(2, 2, sharex="col", width_ratios=(3, 2))
     figure.suptitle(printable(loop))
     scan = settings.scan
-    plant_time = characteristic_time(scenario.plant, scan)
-    omega = np.geomspace(0.01 / plant_time, min(100 / plant_time, np.pi / scan), 3000)
+    process_time = characteristic_time(scenario.plant, scan)
+    omega = np.geomspace(0.01 / process_time, min(100 / process_time, np.pi / scan), 3000)
     time = np.arange(-1, len(trials[0].pv)) * scan
     target = scenario.pv + scenario.step
     setpoint = ([0, 0, time[-1]], [scenario.pv, target, target])

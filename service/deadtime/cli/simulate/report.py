@@ -21,8 +21,8 @@ _INDEX_NAMES = {
 
 def show(found: Json) -> None:
     scenario, results = found["scenario"], found["results"]
-    say(f"{found['loop']}: {_story(scenario)}")
-    say(f"plant: {wording.settings({k: _listed(v) for k, v in scenario['plant'].items()})}")
+    say(f"{found['loop']}: {_scenario_text(scenario)}")
+    say(f"process: {wording.settings({k: _listed(v) for k, v in scenario['plant'].items()})}")
     say()
     rows = [["", *(result["label"] for result in results)]]
     for part, title in (("setpoint", "set-point step"), ("load", "load")):
@@ -32,7 +32,7 @@ def show(found: Json) -> None:
                 [f"  {_INDEX_NAMES[key]}", *(_index(key, result[part]) for result in results)]
                 for key in results[0][part]
             ]
-    rows.append(["margins on this plant", *("" for _ in results)])
+    rows.append(["margins on this process", *("" for _ in results)])
     columns = [_margins(result, scenario) for result in results]
     rows += [[f"  {name}", *(column[name] for column in columns)] for name in columns[0]]
     wording.table(rows)
@@ -48,7 +48,7 @@ def _listed(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
-def _story(scenario: Json) -> str:
+def _scenario_text(scenario: Json) -> str:
     parts = [f"set point {scenario['pv']:g} to {scenario['pv'] + scenario['step']:g} at 0 s"]
     if load := scenario["load"]:
         size = f"{load['size']:g}" + (" per s" if load["kind"] == "ramp" else "")
@@ -71,10 +71,10 @@ def _margins(result: Json, scenario: Json) -> dict[str, str]:
     figures = {
         "Ms": margins["ms"],
         "Mt": margins["mt"],
-        "lowest gain factor": low,
-        "highest gain factor": high,
-        "dead time may rise, s": margins["delay_rise"],
-        "dead time may fall, s": margins["delay_fall"],
+        "gain margin, lower": low,
+        "gain margin, upper": high,
+        "delay margin, longer, s": margins["delay_rise"],
+        "delay margin, shorter, s": margins["delay_fall"],
     }
     cells = {"stable": "yes" if margins["stable"] else "NO"}
     for name, value in figures.items():
