@@ -1,9 +1,16 @@
 """How well one relay test tunes the 133 plants of the Åström and Hägglund batch.
 
-    python benchmarks/control_quality.py [--every N] [--only TUNER] [--json FILE]
+    python benchmarks/control_quality.py [--every N] [--only TUNER] [--seed N] [--json FILE]
 
-Each tuner gets a loop that is told nothing of the plant. What it returns is then measured on the
-true plant, through `Loop.scan` alone, against the best PID for that plant.
+Each tuner gets a loop that is told nothing of the plant. Its result is then measured on the true
+plant, through `Loop.scan` alone and within the MV's range, against the best PID for that plant.
+
+Each plant in `benchmark_plants.json` is scaled to a gain of 0.3 at its phase crossover, and has
+about 100 scans to an ultimate period. Its best PID was optimised on the true plant, for the least
+IAE after an input load with Ms and Mt at most 1.6. That PID has its derivative on the PV, filtered
+at td / 10, and the set-point weight with the least IAE after a set-point step.
+
+A tuner's figures cover only the plants on which it gave a stable loop.
 """
 
 import argparse
@@ -27,12 +34,16 @@ Figures = dict[str, float]
 
 PLANTS = Path(__file__).with_name("benchmark_plants.json")
 REST = 50.0
+"""The operating point of the PV and the MV, which both span 0 to 100."""
 NOISE = 0.1
 AMPLITUDE = 10.0
 MAX_DEVIATION = 30.0
+"""The relay test's PV noise (a standard deviation), and its two limits."""
 LOAD = 3.0
+"""The step at the plant's input, in MV units."""
 PERIODS = 20
-"""The length of each trial, in ultimate periods."""
+"""The length of each trial, in ultimate periods. It cuts a slower recovery short, which favours
+`kaya` on long lags. The measured Ms of a loop that has not settled by then has no meaning."""
 CHANGES = ((1.1, 1.0), (1.0, 0.8), (1.0, 1.2), (1.1, 0.8), (1.1, 1.2))
 """The factors on gain and dead time that the loop must survive."""
 
@@ -66,13 +77,13 @@ class Rig:
     plant: Plant
     alarmed: bool = False
 
-    def run(self, periods: float, blip: float = 0.0) -> NDArray[np.float64]:
-        """Rows of the true PV and the MV. `blip` is added to the first reading only."""
+    def run(self, periods: float, impulse: float = 0.0) -> NDArray[np.float64]:
+        """Rows of the true PV and the MV. `impulse` is added to the first reading only."""
         loop, plant = self.loop, self.plant
         scans_per_period = round(self.case["ultimate_period"] / self.case["scan"])
         trace = []
         for scan in range(round(periods * scans_per_period)):
-            mv = loop.scan(plant.pv + (0.0 if scan else blip))
+            mv = loop.scan(plant.pv + (0.0 if scan else impulse))
             trace.append((plant.true_pv, mv))
             plant.step(mv)
             if scan % scans_per_period == 0:
@@ -80,13 +91,14 @@ class Rig:
         return np.array(trace).T
 
     def settles(self) -> bool:
-        """Whether a knock dies away."""
+        """Whether the response to a short pulse of load decays."""
         self.plant.add_load("step", 0.5)
-        knock = self.run(0.5)[0]
+        pulse = self.run(0.5)[0]
         self.plant.add_load("step", -0.5)
-        return self.died_away(np.append(knock, self.run(PERIODS)[0]))
+        return self.died_away(np.append(pulse, self.run(PERIODS)[0]))
 
     def died_away(self, pv: NDArray[np.float64]) -> bool:
+        """Whether the loop is in auto, and the PV's range halved from first to last quarter."""
         first, *_, last = (np.ptp(part) for part in np.array_split(pv, 4))
         return bool(last < first / 2 and self.loop.status()["mode"] == "auto")
 
@@ -104,6 +116,7 @@ def make_loop(case: Case, **tables: Any) -> Loop:
 
 
 def autotune(case: Case, seed: int, **tables: Any) -> tuple[Rig, Figures]:
+    """One relay test, accepted. Its length counts from the command to the proposal."""
     loop, plant = make_loop(case, **tables), make_plant(case, noise=NOISE, seed=seed)
     plant.step(loop.scan(plant.pv))
     loop.start_autotune()
@@ -121,16 +134,16 @@ def autotune(case: Case, seed: int, **tables: Any) -> tuple[Rig, Figures]:
 
 
 def kaya(case: Case, seed: int) -> tuple[Rig, Figures]:
-    """The same relay test, with Kaya's rule for a Smith predictor."""
+    """The same relay test, with Kaya's rule for a Smith predictor. It refuses an integrator."""
     tuned, figures = autotune(case, seed, controller={"structure": "smith"})
-    # It forgets the test only as fast as the plant's own lag, so it is measured from a fresh start.
+    # It recovers from the test only as fast as the plant's lag, so it is measured from a new start.
     status = tuned.loop.status()
     loop = make_loop(case, model=status["model"], controller=status["controller"])
     return Rig(case, loop, make_plant(case)), figures
 
 
 def describing_function(case: Case, seed: int) -> tuple[Rig, Figures]:
-    """Åström and Hägglund's symmetric relay, read as a sine wave, and a Ziegler-Nichols PID."""
+    """The usual relay tuner: a symmetric relay, its describing function, a Ziegler-Nichols PID."""
     plant, level = make_plant(case, noise=NOISE, seed=seed), AMPLITUDE
     readings: list[float] = []
     rises: list[int] = []
@@ -141,8 +154,8 @@ def describing_function(case: Case, seed: int) -> tuple[Rig, Figures]:
             rises += [len(readings)] * (level > 0)
         plant.step(REST + level)
     period = (rises[3] - rises[1]) / 2 * case["scan"]
-    swing = (np.ptp(readings[rises[1] : rises[2]]) + np.ptp(readings[rises[2] :])) / 4
-    ultimate_gain = 4 * AMPLITUDE / (math.pi * float(swing))
+    oscillation = (np.ptp(readings[rises[1] : rises[2]]) + np.ptp(readings[rises[2] :])) / 4
+    ultimate_gain = 4 * AMPLITUDE / (math.pi * float(oscillation))
     pid = {"structure": "pid", "kp": 0.6 * ultimate_gain, "ti": period / 2, "td": period / 8}
     rig = Rig(case, make_loop(case, controller=pid), make_plant(case))
     return rig, {"test_length": plant.time / case["ultimate_period"]}
@@ -157,36 +170,44 @@ TUNERS: dict[str, Callable[[Case, int], tuple[Rig, Figures]]] = {
 }
 
 
+def peak_sensitivity(pv_change: NDArray[np.float64]) -> float:
+    """Ms, from the spectrum of the PV's response to one reading that is wrong by `NOISE`."""
+    return float(np.abs(1 + np.fft.rfft(pv_change, 8 * len(pv_change)) / NOISE).max())
+
+
 def measure(rig: Rig) -> Figures:
-    """The figures of a tuned loop. An unstable one has none but `stable`."""
+    """The figures of a tuned loop. An unstable one has only `stable`.
+
+    The set-point step of 1 and the load are run without noise. Alarms count in all the trials, and
+    in two more trial lengths with noise. The noise gain is the root of the MV's summed squares.
+    """
     case, loop, best = rig.case, rig.loop, rig.case["best_pid"]
     loop.set_setpoint(REST)
     rig.run(0.1)
     loop.set_mode("auto")
     rig.run(PERIODS)
 
-    # One wrong reading excites every frequency alike: it gives S, and the gain from noise to MV.
+    # One wrong reading is an impulse, whose response gives S and the gain from noise to the MV.
     pv_before, mv_before = rig.plant.true_pv, rig.plant.mv
-    pv, mv = rig.run(PERIODS, blip=NOISE)
+    pv, mv = rig.run(PERIODS, impulse=NOISE)
     if not rig.died_away(pv):
         return {"stable": False}
-    sensitivity = 1 + np.fft.rfft(pv - pv_before, 8 * len(pv)) / NOISE
     noise_gain = np.linalg.norm(mv - mv_before) / NOISE
 
     loop.set_setpoint(REST + 1)
     error = rig.run(PERIODS)[0] - (REST + 1)
     rig.plant.add_load("step", LOAD)
-    upset = rig.run(PERIODS)[0] - (REST + 1)
+    load_error = rig.run(PERIODS)[0] - (REST + 1)
     rig.plant.noise = NOISE
     rig.run(2 * PERIODS)
     rig.plant.noise = 0.0
     rig.run(PERIODS / 4)
     return {
         "stable": True,
-        "load": np.abs(upset).sum() * case["scan"] / LOAD / best["iae_load"],
+        "load": np.abs(load_error).sum() * case["scan"] / LOAD / best["iae_load"],
         "setpoint": np.abs(error).sum() * case["scan"] / best["iae_setpoint"],
         "overshoot": max(error.max(), 0.0),
-        "ms": np.abs(sensitivity).max(),
+        "ms": peak_sensitivity(pv - pv_before),
         "noise": noise_gain / best["noise_gain"],
         "false_alarm": rig.alarmed,
         "robust": all(survives(rig, *change) for change in CHANGES),

@@ -23,6 +23,7 @@ from benchmarks.control_quality import (
     autotune,
     make_loop,
     make_plant,
+    peak_sensitivity,
 )
 from deadtime.control.model import Model
 from deadtime.tuning.best_pid import best_pid
@@ -37,11 +38,10 @@ def measure(case: Case, model: Model) -> tuple[float, float]:
     rig.run(0.1)
     rig.loop.set_mode("auto")
     rig.run(0.1)
-    pv = rig.run(PERIODS, blip=NOISE)[0] - REST
-    ms = np.abs(1 + np.fft.rfft(pv, 8 * len(pv)) / NOISE).max()
+    ms = peak_sensitivity(rig.run(PERIODS, impulse=NOISE)[0] - REST)
     rig.plant.add_load("step", LOAD)
     iae = np.abs(rig.run(PERIODS)[0] - REST).sum() * case["scan"] / LOAD
-    return float(iae / case["best_pid"]["iae_load"]), float(ms)
+    return float(iae / case["best_pid"]["iae_load"]), ms
 
 
 def main() -> None:
@@ -50,22 +50,20 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the noise on the first plant")
     parser.add_argument("--models", type=Path, metavar="FILE", help="keep the tests' models here")
     arguments = parser.parse_args()
-    kept = arguments.models
-    models = json.loads(kept.read_text()) if kept and kept.exists() else {}
+    models_file = arguments.models
+    models = json.loads(models_file.read_text()) if models_file and models_file.exists() else {}
     results = {}
-    for seed, case in list(enumerate(json.loads(PLANTS.read_text()), arguments.seed))[
-        :: arguments.every
-    ]:
+    cases = list(enumerate(json.loads(PLANTS.read_text()), arguments.seed))
+    for seed, case in cases[:: arguments.every]:
         key = f"{case['id']}, seed {seed}"
         if key not in models:
             rig, _ = autotune(case, seed, controller={"speed": "fast"})
             models[key] = rig.loop.status()["model"]
-            if kept:
-                kept.write_text(json.dumps(models))
+            if models_file:
+                models_file.write_text(json.dumps(models))
         results[case["id"]] = measure(case, Model.model_validate(models[key]))
-    for title, values in zip(
-        ("load IAE ratio", "Ms"), np.array([*results.values()]).T, strict=True
-    ):
+    columns = np.array([*results.values()]).T
+    for title, values in zip(("load IAE ratio", "Ms"), columns, strict=True):
         median, most, worst = np.percentile(values, [50, 90, 100])
         plant = list(results)[int(np.argmax(values))]
         print(f"{title}: median {median:.2f}, nine in ten {most:.2f}, worst {worst:.2f} ({plant})")

@@ -1,4 +1,8 @@
-"""The figures of `--adapt`: learning on the processes that change, and its cost on the others."""
+"""The figures of `--adapt`: learning on the processes that change, and its cost on the others.
+
+A process that changes is compared with a gain-scheduled PI, and any other with `adapt` off. One
+whose dynamics follow a signal gets a schedule by that signal, and runs its campaign twice.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import median
@@ -59,10 +63,10 @@ def measure(
                 ("adapt", kind.__name__, seed),
                 lambda seed=seed: _score(under_pi(kind(seed)), seed, twice=bool(by)),
             )
-            rival = pi.iae * SCHEDULED_PI[kind.__name__]
+            reference_iae = pi.iae * SCHEDULED_PI[kind.__name__]
         else:
-            rival = _score(tuned(seed, {}), seed, twice=False).iae
-        row.ratios.append(own.iae / rival)
+            reference_iae = _score(tuned(seed, {}), seed, twice=False).iae
+        row.ratios.append(own.iae / reference_iae)
         row.hunts.append(own.hunts)
     return row
 
@@ -80,7 +84,7 @@ def summary(rows: Iterable[Row]) -> str:
 
 
 def _score(rig: Rig, seed: int, *, twice: bool) -> Score:
-    """The second of two passes is scored. The first ends with a slow return to the start."""
+    """With `twice`, the second pass is scored. The first ends with a slow return to the start."""
     process = rig.process
     if twice:
         stages = process.stages

@@ -1,4 +1,7 @@
-"""The PI that a careful engineer would get: Skogestad's SIMC rule on a perfect step test."""
+"""The PI to compare with: Skogestad's SIMC rule on a step test without noise.
+
+A loop whose `Wiring` has a `pi` uses those published or chosen settings instead.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -14,11 +17,11 @@ from benchmarks.processes.process import Process, Wiring
 from benchmarks.processes.rig import Rig
 
 Settings = tuple[float, float]
-"""The gain and the integral time."""
+"""The gain in MV units per PV unit, and the integral time in seconds."""
 
 
 class Pi:
-    """Its integral is a lag of its own limited output, which is what keeps it from winding up."""
+    """A PI with anti-windup by external reset: its integral is a lag of its limited output."""
 
     def __init__(self, settings: Settings, scan: float, wiring: Wiring) -> None:
         self._gain, self._share = settings[0], min(scan / settings[1], 1)
@@ -60,7 +63,7 @@ def pi_settings(kind: type[Process]) -> list[Settings]:
 
 
 def _step_response(rig: Rig, index: int) -> NDArray[np.float64]:
-    """To a unit step: the mean of one up and one down, where there is room for both."""
+    """The response to a unit step: the mean of one up and one down, if there is room for both."""
     wiring = rig.process.loops[index]
     up = wiring.amplitude * (1 if rig.process.starts_cold else 0.5)
     down = -up if wiring.mv - up >= wiring.mv_range[0] else 0.0
@@ -77,7 +80,7 @@ def _step_response(rig: Rig, index: int) -> NDArray[np.float64]:
 
 
 def _simc(kind: type[Process], response: NDArray[np.float64]) -> Settings:
-    """With the closed loop's time constant equal to the dead time, the rule's own default."""
+    """Fit a model to the response, and apply SIMC with a closed-loop lag of one dead time."""
     times, half = kind.scan * np.arange(1, response.size + 1), response.size // 2
     if kind.integrating:
         slope, intercept = np.polyfit(times[half:], response[half:], 1).tolist()
@@ -85,7 +88,7 @@ def _simc(kind: type[Process], response: NDArray[np.float64]) -> Settings:
         return 1 / (2 * slope * delay), 8 * delay
     shape = response / response[-1]
 
-    def misfit(guess: NDArray[np.float64]) -> NDArray[np.float64]:
+    def residuals(guess: NDArray[np.float64]) -> NDArray[np.float64]:
         """Weighted towards the start, which is what a feedback loop depends on."""
         gain, lag, delay = guess
         fitted = -gain * np.expm1(-np.maximum(times - delay, 0) / lag)
@@ -93,6 +96,8 @@ def _simc(kind: type[Process], response: NDArray[np.float64]) -> Settings:
 
     begins, mostly = (times[np.argmax(shape > share)] for share in (0.05, 0.63))
     guess = (1.0, max(mostly - begins, kind.scan), begins)
-    gain, lag, delay = least_squares(misfit, guess, bounds=(1e-6, np.inf), x_scale=guess).x.tolist()
+    gain, lag, delay = least_squares(
+        residuals, guess, bounds=(1e-6, np.inf), x_scale=guess
+    ).x.tolist()
     delay = max(delay + kind.scan / 2, 2 * kind.scan)
     return lag / (2 * gain * float(response[-1]) * delay), min(lag, 8 * delay)

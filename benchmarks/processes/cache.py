@@ -39,7 +39,7 @@ class Cache:
 
     @contextmanager
     def fits(self) -> Iterator[None]:
-        """Meanwhile, a record that was fitted before is not fitted again."""
+        """Within this context, a record that was fitted before is not fitted again."""
         fit = estimate.fit
 
         def remembered(*arguments: Any, **options: Any) -> estimate.Fit:

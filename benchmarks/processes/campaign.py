@@ -22,17 +22,17 @@ HUNTING = 0.01
 @dataclass
 class Score:
     stage_iae: list[float] = field(default_factory=list)
-    """Of the true PV, in spans times seconds."""
+    """The IAE of the true PV in each stage, in spans times seconds."""
     travel: float | None = None
     """The MV's mean move in a scan at a steady set point, as a share of its range."""
     kick: float = 0.0
     """The MV's largest response to `KICK_STEP`, as a share of its range."""
     overshoot: float = 0.0
-    """The worst of the set-point steps, as a share of the step."""
+    """The largest overshoot of the set-point steps, as a share of the step."""
     hunts: int = 0
     """How many stages ended in an oscillation."""
     alarms: set[str] = field(default_factory=set)
-    """Those that stood at the end of any stage."""
+    """The alarms that were active at the end of any stage."""
     left_auto: bool = False
 
     @property
@@ -62,11 +62,11 @@ class Campaign:
         # However long the test was, both controllers now meet the same noise.
         process.random = random.Random(1000 + seed)
         if not process.starts_cold:
-            self._play(step(length, *self._setpoints))
-            self._measure_valve(self._play(step(length, *self._setpoints))[1])
+            self._run_stage(step(length, *self._setpoints))
+            self._measure_valve(self._run_stage(step(length, *self._setpoints))[1])
         for stage in process.stages:
             steps = np.subtract(stage.setpoints, self._setpoints)
-            errors, mvs = self._play(stage)
+            errors, mvs = self._run_stage(stage)
             if score.travel is None and not stage.gradual:
                 self._measure_valve(mvs[len(mvs) // 2 :])
             score.stage_iae.append(float((np.abs(errors) / self._spans).sum() * process.scan))
@@ -76,8 +76,8 @@ class Campaign:
                 score.hunts += _hunts(error[error.size // 2 :], span)
         return score
 
-    def _play(self, stage: Stage) -> tuple[Floats, Floats]:
-        """The true PV less the set point, and the valves, with a row for each scan."""
+    def _run_stage(self, stage: Stage) -> tuple[Floats, Floats]:
+        """Gives the true PV minus the set point, and the valves' MVs, with a row for each scan."""
         rig, process, scans = self._rig, self._process, self._rig.scans(stage.seconds)
         conditions = {name: getattr(process, name) for name in stage.conditions}
         starts, rows = self._setpoints, []
@@ -107,7 +107,7 @@ class Campaign:
         self._score.kick = float(np.abs(gap).max() / self._stroke)
 
     def _valve_after(self, share: float) -> Floats:
-        """On a copy, so that runs with and without a step have the same noise."""
+        """The MV after a step of this share of the span. It runs on a copy, to repeat the noise."""
         rig, mvs = copy.deepcopy(self._rig), []
         rig.controllers[self._judged[0]].set_setpoint(self._setpoints[0] + share * self._spans[0])
         for _ in range(min(rig.scans(self._process.stages[0].seconds) // 4, _KICK_SCANS)):
@@ -117,7 +117,10 @@ class Campaign:
 
 
 def _hunts(error: Floats, span: float) -> bool:
-    """Whether it is large, and goes from its top quarter to its bottom one or back three times."""
+    """Whether the error is an oscillation: above `HUNTING`, and changing sides three times.
+
+    A side begins a quarter of the peak-to-peak value away from the mean.
+    """
     swing, centred = np.ptp(error), error - error.mean()
     sides = np.sign(centred[np.abs(centred) > swing / 4])
     return bool(swing > HUNTING * span and np.count_nonzero(np.diff(sides)) >= 3)

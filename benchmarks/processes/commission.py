@@ -7,7 +7,7 @@ from benchmarks.processes.process import Process, Wiring
 from benchmarks.processes.rig import Rig
 from deadtime import Loop
 
-# An operator does not answer in the very scan in which the proposal appears.
+# An operator does not accept a proposal in the same scan in which it appears.
 _SCANS_PER_LOOK = 5
 
 
@@ -34,7 +34,7 @@ def commission(
             raise NotTunedError(test["code"])
         loop.accept_autotune()
         if process.unstable:
-            # Slower tuning could lose an unstable process.
+            # The cautious tuning might not stabilise an unstable process.
             loop.set_controller({"fall_back": False, **controller})
         if not process.starts_cold:
             rig.close(index)

@@ -1,4 +1,8 @@
-"""The product beside the PI: one row for each process, and the figures over all of them."""
+"""The product beside the PI: one row for each process, and a summary over all of them.
+
+A figure is the median over the seeds that gave a tuning. IAE, travel and kick are ratios to the
+PI's, so below 1 is better. Overshoot and hunts show the product's value, and then the PI's.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -35,7 +39,7 @@ class Comparison:
 
     @property
     def alarms(self) -> Counter[str]:
-        """In how many seeds each came."""
+        """For each alarm, the number of seeds that raised it."""
         return Counter(alarm for own, _ in self.scores for alarm in own.alarms)
 
     def row(self) -> str:
@@ -78,7 +82,10 @@ def compare(
 
 
 def summary(comparisons: Sequence[Comparison]) -> str:
-    """Over the processes that are stable by themselves."""
+    """Over the processes that are stable in open loop.
+
+    The row of alarms leaves out `StickyValve`, which really does oscillate.
+    """
     stable = [each for each in comparisons if not each.kind.unstable]
     tuned = [each for each in stable if each.scores]
     steady = [each for each in tuned if not each.kind.changes_with]

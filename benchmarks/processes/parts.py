@@ -23,7 +23,7 @@ class DeadTime:
 
 
 class PlugFlow:
-    """A dead time in volume: the outlet has what went in when one pipe volume less had passed."""
+    """A transport delay: the outlet has the value that entered one pipe volume ago."""
 
     def __init__(self, initial: float) -> None:
         self._total = 0.0

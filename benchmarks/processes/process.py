@@ -23,18 +23,18 @@ class Wiring(NamedTuple):
     max_deviation: float
     """What an operator would allow the relay test."""
     settling: float
-    """How long a step test takes."""
+    """The length of a step test, in seconds."""
     mv_range: tuple[float, float] = (0.0, 100.0)
     pi: tuple[float, float] | None = None
-    """The gain and integral time to compare with, where a step test is not to find them."""
+    """Published or chosen PI settings to compare with. With None, a step test finds them."""
 
 
 class Stage(NamedTuple):
-    """A part of a campaign. What it changes stays changed."""
+    """One part of a campaign. Its changes stay in force in the later stages."""
 
     seconds: float
     setpoints: tuple[float, ...]
-    """Of the loops that are judged."""
+    """One for each loop that is scored."""
     conditions: dict[str, float]
     """New values for attributes of the process."""
     gradual: bool

@@ -2,15 +2,8 @@
 
 import pytest
 
-from benchmarks.autotune_faults import (
-    CLOSED,
-    FAULTS,
-    MAY_REFUSE,
-    MUST_REFUSE,
-    flaw,
-    make_case,
-    trial,
-)
+from benchmarks.autotune_faults import flaw, trial
+from benchmarks.fault_cases import CLOSED, FAULTS, MAY_REFUSE, MUST_REFUSE, make_case
 from deadtime.control.model import Model
 
 
