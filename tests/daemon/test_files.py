@@ -9,7 +9,7 @@ import pytest
 from deadtime.identification.record import Record
 from deadtime.loop.alarm_table import Alarm
 from deadtime.loop.saved import OperatingPoint, SavedLoop
-from deadtime.storage import database, recent
+from deadtime.storage import database, journal, recent
 from deadtime.storage.database import Database, UnusableFile
 from deadtime.storage.journal import Query
 from deadtime.storage.recent import SLOT_BYTES, RecentFile, Slot
@@ -90,3 +90,16 @@ def test_the_longest_state_of_a_loop_fits_its_note():
     slot = Slot()
     slot.note(1, WIRING, saved.shortened().as_json())
     assert SavedLoop.model_validate_json(slot.noted()[2]).alarms.keys() == saved.alarms.keys()
+
+
+@pytest.mark.parametrize("loop", [None, "A"])
+def test_the_newest_events_are_found_without_reading_the_whole_journal(loop):
+    events = [(k, "A", "plc", "alarm", "pv_high", "medium", "") for k in range(5000)]
+    steps = []
+    with contextlib.closing(sqlite3.connect(":memory:")) as connection:
+        connection.executescript(journal.SCHEMA)
+        connection.executemany("INSERT INTO events VALUES (NULL,?,?,?,?,?,?,?,NULL,NULL)", events)
+        connection.set_progress_handler(lambda: steps.append(1), 1)
+        found = journal.select(connection, Query(loop, limit=2))
+    assert [event.time for event, _ in found] == [4999, 4998]
+    assert len(steps) < len(events) / 10

@@ -39,7 +39,8 @@ class Query(NamedTuple):
 
 def select(connection: sqlite3.Connection, query: Query) -> list[tuple[Event, int]]:
     """Newest first, each with the number of other loops for which it stands."""
-    others, where = (_FOLLOWERS, "follows IS ?") if query.loop is None else ("0", "loop = ?")
+    # The plus keeps SQLite off that index, through which it would read and sort the whole table.
+    others, where = (_FOLLOWERS, "+follows IS ?") if query.loop is None else ("0", "loop = ?")
     rows = connection.execute(
         f"SELECT {', '.join(Event._fields)}, ({others}) FROM events e "
         f"WHERE {where} AND time > ? AND time <= ? ORDER BY id DESC LIMIT ?",
