@@ -1,10 +1,12 @@
 """Alarms and the journal, through the API, the command line and the faceplate."""
 
 import json
+import sqlite3
 
 import pytest
 from playwright.async_api import expect
 
+from deadtime.storage import database
 from tests.web.browser import chromium, faceplate
 from tests.web.rig import ODD, TUNED, path, running, until
 from tests.web.test_cli import run
@@ -133,3 +135,18 @@ async def test_a_new_alarm_sounds_only_where_that_was_chosen(tmp_path):
         await expect(page.locator("body")).to_have_attribute("data-tones", "")
         await page.get_by_label("Sound for new alarms").check()
         await expect(page.locator("body")).to_have_attribute("data-tones", "..")
+
+
+async def test_a_journal_that_cannot_be_read_is_not_shown_as_empty(tmp_path, monkeypatch):
+    def fail(*_):
+        raise sqlite3.OperationalError("disk I/O error")
+
+    monkeypatch.setattr(database, "read_events", fail)
+    async with (
+        chromium() as browser,
+        running(tmp_path, {"TIC": {}}) as rig,
+        faceplate(browser, rig.url, "TIC") as page,
+    ):
+        await expect(page.get_by_role("region", name="Journal")).to_contain_text("disk I/O error")
+        await expect(page.get_by_label("New output")).to_be_enabled()
+        assert (await rig.http.get("/api/v1/events")).status_code == 503

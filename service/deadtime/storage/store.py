@@ -31,6 +31,10 @@ _LOAD_SECONDS = 15.0
 _NO_CHANGES = Changes((), (), (), None)
 
 
+class UnreadableError(UserError):
+    """A read has failed, and no alarm says so."""
+
+
 class Store:
     """`found` is called with what is on the disk, if that only becomes readable later.
 
@@ -168,11 +172,18 @@ class Store:
         return self._troubled or self._unmapped is not None
 
     async def _read(self, job: Callable[[], list[T]]) -> list[T]:
-        """Nothing while the disk is in trouble, of which its alarm tells."""
+        """Nothing while the disk's alarm is up. Any other failure raises UnreadableError."""
         if self._loaded and not self._stalled:
-            with contextlib.suppress(*TROUBLE, ValueError):
-                async with asyncio.timeout(STALL_SECONDS):
+            try:
+                async with asyncio.timeout(2 * STALL_SECONDS):
                     return await self._in_thread(job)
+            except (*TROUBLE, ValueError) as problem:
+                if not self._troubled:
+                    cause = str(problem) or "the disk does not answer"
+                    raise UnreadableError(
+                        f"the database in {self._directory.path} cannot be read ({cause}); "
+                        "try again, and check the disk if it goes on"
+                    ) from None
         return []
 
     def _want_write(self) -> None:

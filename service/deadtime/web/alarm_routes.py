@@ -1,7 +1,6 @@
 """The routes of the list of all alarms, and of the journal."""
 
 import asyncio
-import math
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
@@ -14,11 +13,11 @@ from deadtime.web.replies import Reply
 from deadtime.web.service_routes import AllLoops, Served
 from deadtime.web.shapes import answers
 from deadtime.web.target import caller_name
+from deadtime.web.trend_routes import Period
 
 router = APIRouter(prefix="/api/v1", tags=["Alarms"])
 
 _Limit = Annotated[int, Query(ge=1, le=1000)]
-_Time = Annotated[float | None, Query(allow_inf_nan=False, description="Unix seconds.")]
 # So many commands take about a millisecond, and share one write to the disk.
 _AT_ONCE = 10
 _ANSWERED = answers(list[dict[str, object]], 409, 422)
@@ -65,10 +64,7 @@ async def shelve_shared_alarm(
     return Reply(daemon.service_alarms.listed(body.source))
 
 
-@router.get("/events", responses=answers(list[alarm_shapes.Event], 422))
-async def get_events(
-    daemon: Served, loop: str = "", limit: _Limit = 100, since: _Time = None, until: _Time = None
-) -> Reply:
+@router.get("/events", responses=answers(list[alarm_shapes.Event], 422, 503))
+async def get_events(daemon: Served, period: Period, loop: str = "", limit: _Limit = 100) -> Reply:
     """The journal of alarms and mode changes, newest first: of one loop, or of all."""
-    ends = -math.inf if since is None else since, math.inf if until is None else until
-    return Reply(await daemon.events(journal.Query(loop or None, limit, *ends)))
+    return Reply(await daemon.events(journal.Query(loop or None, limit, *period)))

@@ -10,6 +10,7 @@ from starlette.routing import Match
 from deadtime.daemon.previews import BusyError
 from deadtime.daemon.service import Daemon
 from deadtime.errors import BadValueError, CommandError, UserError
+from deadtime.storage.store import UnreadableError
 from deadtime.web import (
     alarm_routes,
     loop_routes,
@@ -37,6 +38,7 @@ def create_app(daemon: Daemon, access: Access, turns: Turns) -> FastAPI:
         exception_handlers={
             405: _refuse_method,
             BusyError: _refuse_for_now,
+            UnreadableError: _report_unreadable,
             UserError: _refuse_command,
             RequestValidationError: _refuse_request,
         },
@@ -94,6 +96,10 @@ async def _refuse_command(_: Request, error: UserError) -> Reply:
 
 async def _refuse_for_now(_: Request, error: BusyError) -> Reply:
     return refusal(HTTPException(429, str(error), {"Retry-After": "1"}))
+
+
+async def _report_unreadable(_: Request, error: UnreadableError) -> Reply:
+    return refusal(HTTPException(503, str(error)))
 
 
 async def _refuse_request(_: Request, error: RequestValidationError) -> Reply:

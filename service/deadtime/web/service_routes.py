@@ -90,7 +90,7 @@ async def get_service(daemon: Served, overview: AllLoops, request: Request) -> R
     )
 
 
-@router.get("/api/v1/audit", responses=answers(list[shapes.AuditEntry], 422))
+@router.get("/api/v1/audit", responses=answers(list[shapes.AuditEntry], 422, 503))
 async def get_audit(
     daemon: Served,
     period: Period,

@@ -275,6 +275,7 @@ _REFUSALS = {
     413: "The body is too large.",
     422: "A bad value.",
     429: "Too many requests at once.",
+    503: "The database cannot be read.",
 }
 
 

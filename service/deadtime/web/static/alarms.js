@@ -16,7 +16,7 @@ export function alarmsPage() {
     const mayOperate = service.you.may_operate;
     redraw(list, [alarms, mayOperate], () => alarmRows(alarms, { mayOperate }));
     setText(cut, matching > alarms.length ? `These are the ${alarms.length} most urgent of ${matching}.` : "");
-    await journal.show(alarms);
+    journal.show(alarms);
   }
 
   return { element, title: "Alarms", refresh, setStale: (stale) => { list.disabled = stale; } };

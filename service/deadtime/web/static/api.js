@@ -51,6 +51,16 @@ export function read(path, query) {
   return call("GET", query ? `${path}?${new URLSearchParams(query)}` : path);
 }
 
+/** Resolves to {found}, or to {problem} as a sentence. For a panel whose failure must not stop its page. */
+export async function tryRead(path, query) {
+  try {
+    return { found: await read(path, query) };
+  } catch (error) {
+    if (!(error instanceof Refusal || error instanceof Silence)) throw error;
+    return { problem: `This could not be read: ${error.message}.` };
+  }
+}
+
 export function loopPath(name, part) {
   return `loops/${encodeURIComponent(name)}${part ? `/${part}` : ""}`;
 }

@@ -1,6 +1,6 @@
 // The journal of alarms and mode changes: of one loop, or of all.
 
-import { read } from "./api.js";
+import { tryRead } from "./api.js";
 import { alarmBadge, alarmTitle, loopLink, modeBadge } from "./badges.js";
 import { button, h, panel, redraw } from "./dom.js";
 import { capital, dateTime, plural } from "./format.js";
@@ -22,15 +22,21 @@ export function journalPanel(loopName, atFirst) {
   async function show(news) {
     const key = JSON.stringify([news, limit]);
     if (key === readFor && performance.now() - readAt < REREAD_MS) return;
-    const events = await read("events", { loop: loopName ?? "", limit });
     [readAt, readFor] = [performance.now(), key];
+    const { found: events, problem } = await tryRead("events", { loop: loopName ?? "", limit });
+    if (key !== readFor) return;
+    if (problem) {
+      redraw(content, problem, () => h("p.problem", problem));
+      return;
+    }
     more.hidden = events.length < limit || limit === MOST;
     redraw(content, events, () => events.length
       ? h("ul.journal", events.map((event) => line(event, loopName)))
       : h("p.quiet", "Nothing has happened yet."));
   }
 
-  return { element: panel("Journal", more, content), show };
+  // The page does not wait for it: a slow disk must not turn the controls off.
+  return { element: panel("Journal", more, content), show: (news) => void show(news) };
 }
 
 function line(event, here) {

@@ -1,6 +1,6 @@
 // The devices, and the log of commands.
 
-import { read } from "./api.js";
+import { tryRead } from "./api.js";
 import { loopLink } from "./badges.js";
 import { h, panel, redraw, table } from "./dom.js";
 import { brief, dateTime, NOTHING, words } from "./format.js";
@@ -23,9 +23,10 @@ export function servicePage() {
         device.last_error ?? NOTHING,
       ])));
     if (performance.now() - logRead < AUDIT_MS) return;
-    const entries = await read("audit");
+    const { found: entries, problem } = await tryRead("audit");
     logRead = performance.now();
-    redraw(log, entries, () => entries.length ? auditTable(entries) : h("p.quiet", "None yet."));
+    if (problem) redraw(log, problem, () => h("p.problem", problem));
+    else redraw(log, entries, () => entries.length ? auditTable(entries) : h("p.quiet", "None yet."));
   }
 
   const element = h("div.stack", panel("Devices", version, devices), panel("Commands", null, log));
