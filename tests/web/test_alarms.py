@@ -6,6 +6,7 @@ import sqlite3
 import pytest
 from playwright.async_api import expect
 
+from deadtime.loop.alarm_table import Alarm
 from deadtime.storage import database
 from tests.web.browser import chromium, faceplate
 from tests.web.rig import ODD, TUNED, path, running, until
@@ -78,6 +79,22 @@ async def test_a_dead_device_is_answered_once(tmp_path):
         assert await listed() == [("interrupted", 3, False)]
         left = await run(rig.url, "alarms", "--acknowledge", "interrupted", "--json")
         assert own(json.loads(left)) == []
+
+
+async def test_acknowledging_a_flood_leaves_the_alarms_that_are_listed_beside_it(tmp_path):
+    async with running(tmp_path, {name: {} for name in "ABCDE"}) as rig:
+        for loop in rig.daemon.loops.values():
+            loop.core.alarms.raise_(Alarm.RETUNE)
+        rig.daemon.loops["D"].core.alarms.clear(Alarm.RETUNE)
+        await rig.http.post(path("E", "shelve"), json={"code": "retune", "seconds": 600})
+        flood, *others = own((await rig.http.get("/api/v1/alarms")).json()["alarms"])
+        assert [row["loop"] for row in (flood, *others)] == [None, "D", "E"]
+
+        body = {key: flood[key] for key in ("source", "code", "time")}
+        for status in (200, 409):
+            reply = await rig.http.post("/api/v1/alarms/acknowledge", json=body)
+            assert reply.status_code == status
+        assert own((await rig.http.get("/api/v1/alarms")).json()["alarms"]) == others
 
 
 async def test_an_alarm_on_the_faceplate_moves_no_control(tmp_path):

@@ -3,12 +3,12 @@
 import asyncio
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Request
+from fastapi import APIRouter, HTTPException, Query, Request
 
 from deadtime.loop.alarm_commands import Acknowledge
 from deadtime.storage import journal
 from deadtime.web import alarm_shapes
-from deadtime.web.alarm_summary import has_part_in
+from deadtime.web.alarm_summary import loops_of_flood
 from deadtime.web.replies import Reply
 from deadtime.web.service_routes import AllLoops, Served
 from deadtime.web.shapes import answers
@@ -32,7 +32,7 @@ async def list_alarms(overview: AllLoops, limit: _Limit = 200) -> Reply:
 
 @router.post("/alarms/acknowledge", responses=_ANSWERED)
 async def acknowledge_shared_alarm(
-    daemon: Served, request: Request, body: alarm_shapes.SharedAcknowledgement
+    daemon: Served, overview: AllLoops, request: Request, body: alarm_shapes.SharedAcknowledgement
 ) -> Reply:
     """Acknowledge an alarm of a device, of the service, or of several loops at once.
 
@@ -42,12 +42,9 @@ async def acknowledge_shared_alarm(
     if body.time is None:
         daemon.service_alarms.acknowledge(body.source, body.code, who)
     else:
-        names = [
-            name
-            async for name, loop in request.app.state.turns.over(list(daemon.loops.items()))
-            if loop.device == body.source
-            and has_part_in(loop.listed_alarms(), body.code, body.time)
-        ]
+        names = loops_of_flood(await overview.alarms_of_loops(), body.source, body.code, body.time)
+        if not names:
+            raise HTTPException(409, "that alarm has changed since it was listed; look at it again")
         for first in range(0, len(names), _AT_ONCE):
             some = names[first : first + _AT_ONCE]
             await asyncio.gather(*(daemon.submit(n, Acknowledge(body.code), who) for n in some))

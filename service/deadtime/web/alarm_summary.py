@@ -1,7 +1,7 @@
 """The list of all alarms, in which one cause shows as one alarm."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from deadtime.daemon.journal import SAME_CAUSE_WITHIN
@@ -24,27 +24,24 @@ def rows_of_loop(name: str, device: str, listed: list[Row]) -> list[Row]:
     ]
 
 
-def summary(of_service: Iterable[Row], of_loops: Iterable[Row]) -> list[Row]:
+def summary(of_service: Iterable[Row], of_loops: Collection[Row]) -> list[Row]:
     """The most urgent first."""
     rows = [row | {"loop": None, "loops": 0} for row in of_service]
-    alike: defaultdict[tuple[object, ...], list[Row]] = defaultdict(list)
-    for row in of_loops:
-        if Alarm(row["code"]).kind is Kind.PROCESS or row["shelved_until"] is not None:
-            rows.append(row)
-        else:
-            alike[row["source"], row["code"], row["active"], row["acknowledged"]].append(row)
-    for group in alike.values():
-        for burst in _bursts(group):
-            is_flood = len(burst) >= _FLOOD
-            rows += [burst[0] | {"loop": None, "loops": len(burst)}] if is_flood else burst
+    rows += [row for row in of_loops if not _may_join_flood(row)]
+    for burst in _bursts(row for row in of_loops if _may_join_flood(row)):
+        is_flood = len(burst) >= _FLOOD
+        rows += [burst[0] | {"loop": None, "loops": len(burst)}] if is_flood else burst
     return sorted(rows, key=urgency)
 
 
-def has_part_in(listed: list[Row], code: str, time: float) -> bool:
-    """Whether a loop with these alarms is one of the several in the row of that code and time."""
-    return any(
-        row["code"] == code and 0 <= row["time"] - time <= SAME_CAUSE_WITHIN for row in listed
-    )
+def loops_of_flood(of_loops: Iterable[Row], source: str, code: str, time: float) -> list[str]:
+    """The loops for which the summary's row with this source, code and time stands."""
+    return [
+        row["loop"]
+        for burst in _bursts(row for row in of_loops if _may_join_flood(row))
+        if (burst[0]["source"], burst[0]["code"], burst[0]["time"]) == (source, code, time)
+        for row in burst
+    ]
 
 
 def counts(rows: list[Row]) -> Row:
@@ -59,10 +56,16 @@ def counts(rows: list[Row]) -> Row:
     }
 
 
-def _bursts(rows: list[Row]) -> list[list[Row]]:
-    bursts: list[list[Row]] = []
+def _may_join_flood(row: Row) -> bool:
+    return Alarm(row["code"]).kind is not Kind.PROCESS and row["shelved_until"] is None
+
+
+def _bursts(rows: Iterable[Row]) -> list[list[Row]]:
+    """Groups of the alarms that have one device, code and state, and came at about one time."""
+    alike: defaultdict[tuple[object, ...], list[list[Row]]] = defaultdict(list)
     for row in sorted(rows, key=lambda row: row["time"]):
+        bursts = alike[row["source"], row["code"], row["active"], row["acknowledged"]]
         if not bursts or row["time"] - bursts[-1][0]["time"] > SAME_CAUSE_WITHIN:
             bursts.append([])
         bursts[-1].append(row)
-    return bursts
+    return [burst for bursts in alike.values() for burst in bursts]

@@ -64,11 +64,16 @@ class Overview:
         return await self._alarms.get(max_age)
 
     async def _list_alarms(self) -> list[dict[str, Any]]:
+        of_loops = await self.alarms_of_loops()
+        return summary(self._daemon.service_alarms.listed(), of_loops)
+
+    async def alarms_of_loops(self) -> list[dict[str, Any]]:
+        """A row for each alarm of each loop, before floods are joined into one row."""
         rows = []
         async for name, loop in self._turns.over(list(self._daemon.loops.items())):
             if listed := loop.listed_alarms():
                 rows += rows_of_loop(name, loop.device, listed)
-        return summary(self._daemon.service_alarms.listed(), rows)
+        return rows
 
     async def statuses(self) -> list[bytes]:
         """Pieces of one JSON object of every loop's status, none older than this call."""
