@@ -168,3 +168,14 @@ async def test_a_chattering_loop_erases_only_its_own_past(shift, monkeypatch):
     kept = await events(shift, "B")
     assert 39 <= len(kept) < 45
     assert kept[0]["time"] > shift.world.epoch + 150
+
+
+@incident
+async def test_the_audit_log_names_what_was_acknowledged(shift):
+    await shift.begin(alarms={"pv_high": 45})
+    with shift.world.under("link down"):
+        await wait(5)
+        await shift.do(Acknowledge("pv_high"), Acknowledge("no_link"))
+        _, device, loop = await shift.host.outcome_of(shift.host.daemon.audit(None, 3))
+    assert (loop["loop"], loop["old"], loop["new"]) == ("A", ["pv_high"], [])
+    assert (device["loop"], device["who"], device["new"]) == (None, "operator", "no_link of plc")

@@ -8,7 +8,7 @@ import structlog
 
 from deadtime.errors import CommandError
 from deadtime.loop.annunciator import Annunciator, Change, Priority
-from deadtime.storage.records import Event
+from deadtime.storage.records import AuditEntry, Event
 
 log = structlog.get_logger()
 
@@ -57,7 +57,9 @@ class _Source:
 class ServiceAlarms:
     """Each alarm may have several sources, such as devices, and stands while any of them does."""
 
-    def __init__(self, now: Callable[[], float], note: Callable[[Event], None]) -> None:
+    def __init__(
+        self, now: Callable[[], float], note: Callable[[Event | AuditEntry], None]
+    ) -> None:
         self._now, self._note = now, note
         self._texts: dict[ServiceAlarm, dict[str, str]] = {code: {} for code in ServiceAlarm}
         self._sources: dict[str, _Source] = {}
@@ -107,25 +109,29 @@ class ServiceAlarms:
         ]
 
     def acknowledge(self, source: str, code: str, who: str) -> None:
-        self._answer(source, code, who, lambda annunciator: annunciator.acknowledge(code))
+        self._answer(source, code, who, "acknowledge", lambda each: each.acknowledge(code))
 
     def shelve(self, source: str, code: str, seconds: float, reason: str, who: str) -> None:
-        self._answer(
-            source, code, who, lambda annunciator: annunciator.shelve(code, seconds, reason)
-        )
+        action = "shelve" if seconds else "unshelve"
+        self._answer(source, code, who, action, lambda each: each.shelve(code, seconds, reason))
 
     def end_due_shelving(self) -> None:
         for source in self._sources.values():
             source.annunciator.end_due_shelving()
 
-    def _answer(self, name: str, code: str, who: str, act: Callable[[Annunciator], None]) -> None:
+    def _answer(
+        self, name: str, code: str, who: str, action: str, act: Callable[[Annunciator], None]
+    ) -> None:
         source = self._sources.get(name)
         if source is None or code not in source.annunciator.entries:
             raise CommandError(
                 f"{name!r:.80} has no alarm {code!r:.40}; `deadtime alarms` lists them"
             )
-        source.author = who
+        before, source.author = source.annunciator.entries[code], who
         try:
             act(source.annunciator)
         finally:
             source.author = None
+        if source.annunciator.entries.get(code) != before:
+            alarm = f"{code} of {name or 'the service'}"
+            self._note(AuditEntry(self._now(), who, None, action, None, alarm))

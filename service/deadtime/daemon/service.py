@@ -187,8 +187,8 @@ class Daemon:
             for event, others in await self._store.events(query)
         ]
 
-    def _note(self, event: Event) -> None:
-        self._store.put(event)
+    def _note(self, record: Event | AuditEntry) -> None:
+        self._store.put(record)
 
     async def _reload(self) -> None:
         config = await asyncio.to_thread(_read_config, self.config)

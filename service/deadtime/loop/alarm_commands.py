@@ -33,7 +33,8 @@ class Acknowledge(Command):
             loop.output.forgive()
 
     def audited(self, loop: LoopCore) -> object:
-        return [alarm.value for alarm in loop.alarms.active]
+        """The alarms that wait for an acknowledgement."""
+        return [row["code"] for row in loop.alarms.listed() if not row["acknowledged"]]
 
 
 @dataclass(frozen=True)
