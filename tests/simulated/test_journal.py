@@ -1,5 +1,7 @@
 """Alarms as an operator meets them in a whole daemon: listed, answered, and in the journal."""
 
+import pytest
+
 from deadtime.loop.alarm_commands import Acknowledge, Shelve
 from deadtime.loop.commands import SetMv, SetSetpoint
 from deadtime.storage import journal
@@ -179,3 +181,35 @@ async def test_the_audit_log_names_what_was_acknowledged(shift):
         _, device, loop = await shift.host.outcome_of(shift.host.daemon.audit(None, 3))
     assert (loop["loop"], loop["old"], loop["new"]) == ("A", ["pv_high"], [])
     assert (device["loop"], device["who"], device["new"]) == (None, "operator", "no_link of plc")
+
+
+@pytest.mark.parametrize("crash", [False, True])
+@incident
+async def test_the_answer_to_a_devices_alarm_outlives_a_restart(shift, crash):
+    async def restart():
+        await wait(1)
+        shift.host.kill() if crash else await shift.host.stop()
+        await shift.start()
+        return [
+            (r["code"], r["active"], r["acknowledged"], r["shelved_until"]) for r in listed(shift)
+        ]
+
+    await shift.begin()
+    with shift.world.under("link down"):
+        await wait(5)
+        assert await restart() == [("no_link", True, False, None)]
+        await shift.do(Acknowledge("no_link"))
+        assert await restart() == [("no_link", True, True, None)]
+    assert await restart() == []
+
+    with shift.world.under("link down"):
+        await wait(5)
+        assert [row["acknowledged"] for row in listed(shift)] == [False]
+
+        async def shelve():
+            shift.host.daemon.service_alarms.shelve("plc", "no_link", 600, "", "operator")
+
+        await shift.host.outcome_of(shelve())
+        until = listed(shift)[0]["shelved_until"]
+        assert await restart() == [("no_link", True, False, until)]
+        assert until is not None

@@ -1,14 +1,20 @@
-"""Alarms of the whole service and of its devices, as opposed to those of one loop."""
+"""Alarms of the whole service and of its devices, as opposed to those of one loop.
 
-from collections.abc import Callable
+The list that operators see is stored. At a restart its alarms clear, and come again if their causes
+are still there. Shelving goes on, and so does the acknowledgement of an alarm that the new daemon
+finds at its first look.
+"""
+
+from collections.abc import Callable, Iterable
 from enum import StrEnum
 from typing import Any, Self
 
 import structlog
+from pydantic import TypeAdapter
 
 from deadtime.errors import CommandError
-from deadtime.loop.annunciator import Annunciator, Change, Priority
-from deadtime.storage.records import AuditEntry, Event
+from deadtime.loop.annunciator import Annunciator, Change, Entry, Priority
+from deadtime.storage.records import AuditEntry, Event, StoredAlarms
 
 log = structlog.get_logger()
 
@@ -36,11 +42,14 @@ class ServiceAlarm(StrEnum):
 _REPORTED_BY_LOOPS = (ServiceAlarm.NO_LINK, ServiceAlarm.PLC_STOPPED)
 OF_THE_SERVICE = tuple(code for code in ServiceAlarm if code not in _REPORTED_BY_LOOPS)
 
+_LISTED = TypeAdapter(dict[str, Entry])
+Note = Callable[[Event | AuditEntry | StoredAlarms], None]
+
 
 class _Source:
     """A device, a scan or a file that can have alarms. The service itself has the empty name."""
 
-    def __init__(self, name: str, now: Callable[[], float], note: Callable[[Event], None]) -> None:
+    def __init__(self, name: str, now: Callable[[], float], note: Note) -> None:
         self._name, self._now, self._note = name, now, note
         self.author: str | None = None
         self.annunciator = Annunciator(self)
@@ -52,22 +61,42 @@ class _Source:
         if code in OF_THE_SERVICE or change not in (Change.ALARM, Change.CLEARED):
             what = change.value, code, ServiceAlarm(code).priority.value, text
             self._note(Event(self.now(), None, self._name or None, *what, self.author))
+        self._note(StoredAlarms(self._name, _LISTED.dump_json(self.annunciator.entries).decode()))
 
 
 class ServiceAlarms:
     """Each alarm may have several sources, such as devices, and stands while any of them does."""
 
-    def __init__(
-        self, now: Callable[[], float], note: Callable[[Event | AuditEntry], None]
-    ) -> None:
+    def __init__(self, now: Callable[[], float], note: Note) -> None:
         self._now, self._note = now, note
         self._texts: dict[ServiceAlarm, dict[str, str]] = {code: {} for code in ServiceAlarm}
         self._sources: dict[str, _Source] = {}
+        self._acknowledged_before_restart: set[tuple[str, str]] = set()
+        self.stopping = False
+        """While it is set, a device that is closed keeps its alarms for the next daemon."""
+
+    def restore(self, stored: Iterable[StoredAlarms]) -> None:
+        """Take the list of the last run, before any alarm is reported."""
+        for name, text in stored:
+            try:
+                listed = {ServiceAlarm(c).value: e for c, e in _LISTED.validate_json(text).items()}
+            except ValueError:
+                log.warning("stored alarms are damaged, and start afresh", source=name)
+                continue
+            self._sources[name] = source = _Source(name, self._now, self._note)
+            source.annunciator.restore(listed)
+            for code, entry in listed.items():
+                # A restart ends the cause of `reload`, so the next one is always new.
+                if entry.active and entry.acknowledged and code != ServiceAlarm.RELOAD:
+                    self._acknowledged_before_restart.add((name, code))
+                source.annunciator.cleared(code)
 
     def report(self, code: ServiceAlarm, text: str | None, source: str = "") -> None:
         """Raise the alarm with this cause and remedy, or with None clear it."""
         texts = self._texts[code]
         before = texts.get(source)
+        if was_acknowledged := (source, code) in self._acknowledged_before_restart:
+            self._acknowledged_before_restart.remove((source, code))
         if text == before:
             return
         if source not in self._sources:
@@ -82,14 +111,15 @@ class ServiceAlarms:
             texts[source] = text
             if before is None and code in OF_THE_SERVICE:
                 log.warning("service alarm", alarm=code.value, detail=text)
-            annunciator.raised(code.value, text)
+            annunciator.raised(code.value, text, needs_answer=not was_acknowledged)
 
     def stands(self, code: ServiceAlarm, source: str) -> bool:
         return source in self._texts[code]
 
     def forget(self, source: str) -> None:
-        for code in ServiceAlarm:
-            self.report(code, None, source)
+        if not self.stopping:
+            for code in ServiceAlarm:
+                self.report(code, None, source)
 
     def text(self, code: ServiceAlarm) -> str | None:
         texts = self._texts[code]

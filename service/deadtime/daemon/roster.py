@@ -51,6 +51,8 @@ class Roster:
     async def start(self, config: Config, built: asyncio.Event) -> None:
         """`built` is set before any device is touched. Raises ConfigError."""
         contents = await self._store.load()
+        if not contents.in_use_elsewhere:
+            self._services.alarms.restore(contents.alarms)
         links = self._fleet.new_links(config)
         stored = {name: contents.loops.get(name) for name in config.loops}
         choices = await choose_tunings(config, stored, contents.tunings, self._designs)

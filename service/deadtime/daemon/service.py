@@ -27,7 +27,7 @@ from deadtime.daemon.trend import Trends
 from deadtime.daemon.view import LoopView
 from deadtime.errors import CommandError, UserError
 from deadtime.storage.journal import Query
-from deadtime.storage.records import AuditEntry, Event
+from deadtime.storage.records import AuditEntry, Event, StoredAlarms
 from deadtime.storage.statedir import Contents
 from deadtime.storage.store import Store
 from deadtime.storage.trend_file import TrendFile
@@ -126,7 +126,7 @@ class Daemon:
     async def stop(self) -> None:
         if self._phase in (_Phase.STOPPING, _Phase.STOPPED):
             return
-        self._phase = _Phase.STOPPING
+        self._phase, self._alarms.stopping = _Phase.STOPPING, True
         self._built.set()
         for task in (self._watch, self._reloading):
             if task:
@@ -170,6 +170,10 @@ class Daemon:
         await commands.deliver(self._fleet, self._designs, loop, request, who)
         await self._store.durable()
 
+    async def stored(self) -> None:
+        """Wait until every change so far is on the disk, or the disk's alarm is up."""
+        await self._store.durable()
+
     async def trend(self, loop: str, since: float = -math.inf, until: float = math.inf) -> Rows:
         """The rows that have a scan between these Unix times."""
         return await self._trends.read(loop, since, until)
@@ -187,7 +191,7 @@ class Daemon:
             for event, others in await self._store.events(query)
         ]
 
-    def _note(self, record: Event | AuditEntry) -> None:
+    def _note(self, record: Event | AuditEntry | StoredAlarms) -> None:
         self._store.put(record)
 
     async def _reload(self) -> None:

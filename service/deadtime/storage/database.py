@@ -12,7 +12,15 @@ from pathlib import Path
 
 from deadtime.identification.record import Record
 from deadtime.storage import journal
-from deadtime.storage.records import AuditEntry, Changes, Event, HistoryEntry, StoredLoop, Wiring
+from deadtime.storage.records import (
+    AuditEntry,
+    Changes,
+    Event,
+    HistoryEntry,
+    StoredAlarms,
+    StoredLoop,
+    Wiring,
+)
 
 FILE_NAME = "deadtime.db"
 FORMAT = 2
@@ -41,6 +49,7 @@ CREATE TABLE traces (
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
+_ALARMS_SCHEMA = "CREATE TABLE IF NOT EXISTS alarms (source TEXT PRIMARY KEY, listed TEXT NOT NULL)"
 
 
 class UnusableFile(Exception):
@@ -68,6 +77,16 @@ def read(path: Path) -> dict[str, StoredLoop]:
         if is_damage(error):
             raise UnusableFile(path, f"is damaged ({error})") from None
         raise
+
+
+def read_alarms(path: Path) -> list[StoredAlarms]:
+    """Of a file that `read` has passed. Format 1 has none."""
+    if not path.exists():
+        return []
+    with _reading(path) as connection:
+        if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'alarms'").fetchone():
+            return []
+        return [StoredAlarms(*row) for row in connection.execute("SELECT * FROM alarms")]
 
 
 def read_audit(path: Path, query: journal.Query) -> list[AuditEntry]:
@@ -145,7 +164,7 @@ class Database:
             elif version < FORMAT:
                 # Format 2 adds the journal, and optional fields that format 1's reader refuses.
                 connection.execute(f"PRAGMA user_version = {FORMAT}")
-            connection.executescript(journal.SCHEMA)
+            connection.executescript(journal.SCHEMA + _ALARMS_SCHEMA)
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
             connection.execute("PRAGMA journal_size_limit = 8000000")
@@ -163,6 +182,7 @@ class Database:
             self._put("audit", ((None, *e[:4], *map(json.dumps, e[4:])) for e in changes.audit))
             self._put("traces", ((None, t.time, t.loop, _csv(t.record)) for t in changes.traces))
             self._put("events", ((None, *event) for event in changes.events))
+            self._put("alarms", iter(changes.alarms))
             self._until_trim -= len(changes.events)
             if self._until_trim <= 0:
                 journal.trim(connection)

@@ -66,6 +66,14 @@ class Event(NamedTuple):
     """The time of another loop's like event, if the trouble of their device brought both."""
 
 
+class StoredAlarms(NamedTuple):
+    """The listed alarms of one device, or of another part of the service."""
+
+    source: str
+    listed: str
+    """JSON: the time, acknowledgement and shelving of each, by its code."""
+
+
 class Trace(NamedTuple):
     time: float
     loop: str
@@ -81,3 +89,4 @@ class Changes(NamedTuple):
     # The names of all loops in the config, if they have changed.
     configured: Collection[str] | None
     events: Collection[Event] = ()
+    alarms: Collection[StoredAlarms] = ()

@@ -14,7 +14,14 @@ from deadtime.loop.saved import SavedLoop
 from deadtime.storage import database, journal, recent
 from deadtime.storage.database import Database, UnusableFile
 from deadtime.storage.recent import RecentFile, Slot
-from deadtime.storage.records import AuditEntry, Changes, Event, HistoryEntry, StoredLoop
+from deadtime.storage.records import (
+    AuditEntry,
+    Changes,
+    Event,
+    HistoryEntry,
+    StoredAlarms,
+    StoredLoop,
+)
 from deadtime.tuning.result import Tuning
 
 TROUBLE = (OSError, sqlite3.Error, UnusableFile)
@@ -27,6 +34,7 @@ class Contents:
     tunings: dict[str, Tuning] = field(default_factory=dict)
     # Another daemon is writing all this, so its modes and set points are not ours to resume.
     in_use_elsewhere: bool = False
+    alarms: list[StoredAlarms] = field(default_factory=list)
 
 
 class StateDir:
@@ -139,6 +147,7 @@ class StateDir:
 
     def _read(self, contents: Contents) -> None:
         contents.loops = database.read(self._file)
+        contents.alarms = database.read_alarms(self._file)
         for loop in contents.loops.values():
             try:
                 SavedLoop.model_validate_json(loop.saved)

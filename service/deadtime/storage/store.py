@@ -18,7 +18,7 @@ from deadtime.storage import journal, recent
 from deadtime.storage.database import UnusableFile
 from deadtime.storage.disk_thread import DiskThread
 from deadtime.storage.recent import Slot
-from deadtime.storage.records import AuditEntry, Changes, Event, StoredLoop, Trace
+from deadtime.storage.records import AuditEntry, Changes, Event, StoredAlarms, StoredLoop, Trace
 from deadtime.storage.statedir import TROUBLE, Contents, StateDir
 
 log = structlog.get_logger()
@@ -55,6 +55,7 @@ class Store:
         self._wake = asyncio.Event()
         self._loaded = self._elsewhere = self._troubled = self._stalled = False
         self._loops: dict[str, StoredLoop] = {}
+        self._alarms: dict[str, StoredAlarms] = {}
         self._audit: deque[AuditEntry] = deque(maxlen=10_000)
         self._events: deque[Event] = deque(maxlen=50_000)
         self._traces: deque[Trace] = deque(maxlen=10)
@@ -112,9 +113,11 @@ class Store:
         except TimeoutError:
             return {}
 
-    def put(self, item: StoredLoop | AuditEntry | Event | Trace) -> None:
+    def put(self, item: StoredLoop | StoredAlarms | AuditEntry | Event | Trace) -> None:
         if isinstance(item, StoredLoop):
             self._loops[item.name] = item
+        elif isinstance(item, StoredAlarms):
+            self._alarms[item.source] = item
         elif isinstance(item, AuditEntry):
             self._audit.append(item)
         elif isinstance(item, Event):
@@ -243,16 +246,17 @@ class Store:
 
     async def _write(self) -> None:
         loops, self._loops = self._loops, {}
+        alarms, self._alarms = self._alarms, {}
         configured, self._configured = self._configured, None
         audit, traces, events = list(self._audit), list(self._traces), list(self._events)
         for queue in (self._audit, self._traces, self._events):
             queue.clear()
-        changes = Changes(list(loops.values()), audit, traces, configured, events)
+        changes = Changes([*loops.values()], audit, traces, configured, events, [*alarms.values()])
         self._writing, self._queued, self._under_way = self._queued, None, changes
         try:
             await self._watched(partial(self._directory.write, changes))
         except Exception:
-            self._loops = loops | self._loops
+            self._loops, self._alarms = loops | self._loops, alarms | self._alarms
             self._configured = self._configured or configured
             self._audit = deque([*audit, *self._audit], self._audit.maxlen)
             self._traces = deque([*traces, *self._traces], self._traces.maxlen)

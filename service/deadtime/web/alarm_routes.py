@@ -41,6 +41,7 @@ async def acknowledge_shared_alarm(
     who = caller_name(request)
     if body.time is None:
         daemon.service_alarms.acknowledge(body.source, body.code, who)
+        await daemon.stored()
     else:
         names = loops_of_flood(await overview.alarms_of_loops(), body.source, body.code, body.time)
         if not names:
@@ -58,6 +59,7 @@ async def shelve_shared_alarm(
     """Shelve an alarm of a device or of the service. Gives that source's alarms."""
     who = caller_name(request)
     daemon.service_alarms.shelve(body.source, body.code, body.seconds, body.reason, who)
+    await daemon.stored()
     return Reply(daemon.service_alarms.listed(body.source))
 
 
