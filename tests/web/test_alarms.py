@@ -6,6 +6,7 @@ import sqlite3
 import pytest
 from playwright.async_api import expect
 
+from deadtime.daemon.alarms import ServiceAlarm
 from deadtime.loop.alarm_table import Alarm
 from deadtime.storage import database
 from tests.web.browser import chromium, faceplate
@@ -167,3 +168,15 @@ async def test_a_journal_that_cannot_be_read_is_not_shown_as_empty(tmp_path, mon
         await expect(page.get_by_role("region", name="Journal")).to_contain_text("disk I/O error")
         await expect(page.get_by_label("New output")).to_be_enabled()
         assert (await rig.http.get("/api/v1/events")).status_code == 503
+
+
+async def test_shelving_one_source_of_an_alarm_does_not_silence_the_others_alert(rig):
+    async def is_silenced():
+        return 'service_alarm_shelved{alarm="reload"' in (await rig.http.get("/metrics")).text
+
+    for source in ("", "other"):
+        rig.daemon.service_alarms.report(ServiceAlarm.RELOAD, "trouble", source)
+    await run(rig.url, "alarms", "other", "--shelve", "reload")
+    assert not await is_silenced()
+    await run(rig.url, "alarms", "service", "--shelve", "reload")
+    assert await is_silenced()

@@ -13,6 +13,8 @@ from deadtime.errors import UserError
 _Json = Annotated[bool, typer.Option("--json", help="Print the API's answer.")]
 _MOST_ROWS = 1000
 _MOST_MINUTES = 24 * 60
+# The API gives the service itself an empty name.
+_SERVICE = "service"
 
 
 def alarms(
@@ -44,6 +46,8 @@ def alarms(
         print(json.dumps(rows, indent=2))
     elif rows:
         table([("PRIORITY", "TIME", "WHERE", "ALARM", "STATE", "TEXT"), *map(_alarm_row, rows)])
+        if len(rows) == _MOST_ROWS:
+            say(f"These are the {_MOST_ROWS:,} most urgent. Name a loop to see all of its alarms.")
     else:
         say("There are no alarms.")
 
@@ -72,7 +76,7 @@ def _listed(client: Client, source: str | None) -> list[Json]:
     rows: list[Json] = client.get("/alarms", limit=_MOST_ROWS)["alarms"]
     if source is None:
         return rows
-    if of_device := [row for row in rows if row["source"] == source]:
+    if of_device := [row for row in rows if (row["source"] or _SERVICE) == source]:
         return of_device
     if source in client.get("/service")["devices"]:
         return []
@@ -85,7 +89,7 @@ def _answer(client: Client, source: str | None, action: str, body: Json) -> None
         raise UserError(f"no alarm {body['code']!r} is listed there; `deadtime alarms` lists them")
     row = rows[0]
     if len(rows) > 1 or (row["loops"] > 1 and action == "shelve"):
-        raise UserError(f"{body['code']!r} stands in several places; name the loop")
+        raise UserError(f"{body['code']!r} stands in several places; name one, as WHERE gives it")
     if row["loops"] > 1:
         client.post("/alarms/acknowledge", {**body, "source": row["source"], "time": row["time"]})
     elif row["loop"] and (row["code"], row.get("source")) not in _shared(client):
@@ -106,13 +110,13 @@ def _alarm_row(row: Json) -> tuple[str, ...]:
         row["shelved_until"] and f"shelved until {wording.local_time(row['shelved_until'])}",
         row.get("caused_by") and f"part of {row['caused_by']}",
     ]
-    where = row["loop"] or f"{row['source'] or 'service'}{several}"
+    where = row["loop"] or f"{row['source'] or _SERVICE}{several}"
     time = wording.local_time(row["time"])
     return row["priority"], time, where, row["code"], ", ".join(filter(None, state)), row["text"]
 
 
 def _event_row(event: Json) -> tuple[str, ...]:
-    where = event["loop"] or event["device"] or "service"
+    where = event["loop"] or event["device"] or _SERVICE
     if event["other_loops"]:
         where = f"{event['device']} ({event['other_loops'] + 1} loops)"
     time = wording.local_time(event["time"])

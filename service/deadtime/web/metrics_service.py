@@ -33,8 +33,12 @@ def service_families(daemon: Daemon) -> Iterator[Metric]:
         "1 while an operator has shelved this alarm of the daemon or of a device.",
         labels=["alarm", "device"],
     )
-    for row in daemon.service_alarms.listed():
-        if row["shelved_until"] is not None:
+    rows = daemon.service_alarms.listed()
+    # `deadtime_service_alarm` has one series for all sources, and a shelved one silences its alert.
+    calling = {row["code"] for row in rows if row["active"] and row["shelved_until"] is None}
+    for row in rows:
+        is_partly_shelved = row["code"] in calling and row["code"] in OF_THE_SERVICE
+        if row["shelved_until"] is not None and not is_partly_shelved:
             shelved.add_metric([row["code"], row["source"]], 1)
     yield shelved
 
