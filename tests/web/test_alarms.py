@@ -180,3 +180,15 @@ async def test_shelving_one_source_of_an_alarm_does_not_silence_the_others_alert
     assert not await is_silenced()
     await run(rig.url, "alarms", "service", "--shelve", "reload")
     assert await is_silenced()
+
+
+async def test_a_loops_own_alarm_does_not_hide_a_more_urgent_one(tmp_path):
+    loops = {"TIC": {"alarms": {"pv_low": 90}}, "LIC": {"alarms": LIMITS}}
+    async with (
+        chromium() as browser,
+        running(tmp_path, loops) as rig,
+        faceplate(browser, rig.url, "TIC") as page,
+    ):
+        await expect(page.locator("#alarm-line")).to_contain_text("low limit")
+        await move(rig, "LIC", 100, {"pv_high", "pv_high_high"})
+        await expect(page.locator("#alarm-line")).to_contain_text("high-high")

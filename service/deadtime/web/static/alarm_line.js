@@ -5,11 +5,17 @@ import { alarmBadge } from "./badges.js";
 import { h, redraw } from "./dom.js";
 import { capital, when } from "./format.js";
 
-/** `own` are the alarms of the loop `here`, if this is a loop's page. They come first. */
+/** In the order of the daemon's list. The lowest is the most urgent. */
+function urgency({ active, priority, acknowledged }) {
+  return 100 * !active + 10 * ["high", "medium", "low"].indexOf(priority) + acknowledged;
+}
+
+/** `own` are the alarms of the loop `here`, if this is a loop's page. They win a tie. */
 export function showAlarmLine(element, counts, { own = [], here, mayOperate }) {
   // The whole list may be a second older than the loop's own.
   const other = here && counts.first?.loop === here ? null : counts.first;
-  const alarm = own.find((each) => !each.shelved_until) ?? other;
+  const mine = own.find((each) => !each.shelved_until);
+  const alarm = !mine || (other && urgency(other) < urgency(mine)) ? other : mine;
   element.className = alarm ? alarm.priority : "";
   redraw(element, [alarm, here, mayOperate, counts.shelved], () => alarm
     ? [
