@@ -1,5 +1,7 @@
 """Nudges, the question before a large change, and a ramp's progress."""
 
+import asyncio
+
 from playwright.async_api import expect
 
 from tests.web.browser import chromium, faceplate
@@ -32,3 +34,20 @@ async def test_small_changes_go_at_once_and_large_ones_ask(tmp_path):
         await expect(page.locator(".ramp")).to_contain_text("to go")
         bar = page.get_by_label("Progress of the ramp")
         await until(lambda: bar.evaluate("bar => bar.value > 0 && bar.value < 0.9"))
+
+
+async def test_a_nudge_adds_to_an_mv_that_waits_for_a_slow_scan(tmp_path):
+    async def both_commands():
+        sent = [entry["new"] for entry in await rig.daemon.audit("TIC", 2)]
+        return len(sent) == 2 and sent
+
+    async with (
+        chromium() as browser,
+        running(tmp_path, {"TIC": {"scan": 600}}) as rig,
+        faceplate(browser, rig.url, "TIC") as page,
+    ):
+        await enter(page, "New output", "48")
+        await expect(page.get_by_label("New output")).to_have_value("")
+        await asyncio.sleep(2.1)
+        await page.get_by_label("Raise the output by 1").click()
+        assert await until(both_commands) == [49, 48]

@@ -53,6 +53,7 @@ export function controlsPanel(loop) {
       span: status.mv_range,
       limits: status.mv_range,
       unit: mvUnit,
+      scan: status.scan,
       closedBecause: inTrack || isOpen || (!byHand && "Only in manual"),
     });
 

@@ -8,6 +8,7 @@ import { figure, parseNumber, range, reading } from "./format.js";
 const NUDGE = 0.01;
 const LARGE = 0.1;
 // For so long, a nudge starts from the value last sent, which the page may not show yet.
+// An MV shows only after its scan, so that time is added while the old value is still shown.
 const SENT_MS = 2000;
 
 /** Nothing typed is sent until Enter or Set; Escape takes the typing back. */
@@ -27,7 +28,10 @@ export function entry(loop, part, noun) {
   let sent = { value: null, at: -Infinity };
   let queue = Promise.resolve();
 
-  const present = () => (performance.now() - sent.at < SENT_MS ? sent.value : shown.value);
+  function present() {
+    const wait = SENT_MS + (shown.value === sent.shownThen ? 1000 * shown.scan : 0);
+    return performance.now() - sent.at < wait ? sent.value : shown.value;
+  }
 
   async function onsubmit(event) {
     event.preventDefault();
@@ -59,13 +63,13 @@ export function entry(loop, part, noun) {
       if (!(await ask(`Change the ${noun} of ${loop.name}?`, text, "Change"))) return false;
     }
     const taken = await loop.command("PUT", part, { value });
-    sent = { value, at: taken ? performance.now() : -Infinity };
+    sent = { value, shownThen: shown.value, at: taken ? performance.now() : -Infinity };
     return taken;
   }
 
-  /** `span` is the signal's range, and `limits` those of what may be set. */
-  function show({ value, span, limits, unit, closedBecause }) {
-    shown = { value, span, limits, unit };
+  /** `span` is the signal's range, and `limits` those of what may be set. `scan` is in seconds. */
+  function show({ value, span, limits, unit, closedBecause, scan = 0 }) {
+    shown = { value, span, limits, unit, scan };
     input.disabled = send.disabled = Boolean(closedBecause);
     if (closedBecause) [input.value, sent.at] = ["", -Infinity];
     input.placeholder = closedBecause || range(limits, unit);
