@@ -61,7 +61,7 @@ def test_the_mv_from_before_a_test_is_dropped_only_for_a_newer_one(state):
     newer = {Trigger.FOREIGN_MV, Trigger.TAKE_OVER, Trigger.SET_MV, Trigger.END_MOVE}
     newer.add(Trigger.OPEN_CASCADE)
     if state is State.TEST_CLOSED:
-        newer.add(Trigger.END_TEST)
+        newer.add(Trigger.REMOVE_SIGNAL)
     for trigger in set(Trigger) - newer:
         assert after(state, trigger).source in (Source.RELAY, Source.RESTORE), trigger
     assert after(state, Trigger.FOREIGN_MV).source is Source.NONE

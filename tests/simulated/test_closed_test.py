@@ -40,6 +40,17 @@ async def test_an_abort_removes_only_the_signal(shift, settings):
     assert (shift.shown, signal()) == (("auto", []), pytest.approx(0, abs=0.3))
 
 
+@pytest.mark.parametrize("settings", [{}, {"mv_rate": 1.5}])
+@incident
+async def test_a_stop_does_not_leave_the_signal_on_the_valve(shift, settings):
+    signal = await into_test(shift, **settings)
+    own = shift.plc.mv - signal()
+    await shift.host.stop()
+    assert shift.plc.mv == pytest.approx(own, abs=0.5)
+    await shift.start()
+    assert shift.shown == ("auto", [])
+
+
 @incident
 async def test_manual_leaves_the_controllers_own_mv(shift):
     signal = await into_test(shift)

@@ -214,7 +214,7 @@ class AbortTest(_OfAutotune):
 
     def apply(self, loop: LoopCore) -> None:
         if loop.state.source is Source.RELAY:
-            loop.modes.fire(Trigger.END_TEST, ABORTED)
+            loop.modes.end_test(ABORTED)
         elif loop.autotune.state is TuneState.RUNNING:
             loop.autotune.fail(ABORTED)
         elif loop.autotune.state is TuneState.READY:

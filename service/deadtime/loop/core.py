@@ -265,7 +265,7 @@ class LoopCore:
             try:
                 self.autotune.bridge(scans, self.output.applied)
             except TuningError as error:
-                self.modes.fire(Trigger.END_TEST, error)
+                self.modes.end_test(error)
 
     def _end_interruption(self) -> None:
         interruption, regulator, state = self.interruption, self.regulator, self.state
@@ -293,12 +293,12 @@ class LoopCore:
         try:
             mv = self.autotune.demand(self.inputs.pv.value, self.output.applied)
         except TuningError as error:
-            self.modes.fire(Trigger.END_TEST, error)
+            self.modes.end_test(error)
             return None
         # The controller that comes of this test is warmed on it.
         self.history.cover(max(self.regulator.reach, 1.5 * self.autotune.scans))
         if mv is None:
-            self.modes.fire(Trigger.END_TEST)
+            self.modes.end_test()
         return mv
 
     def _control_under_test(self, signal: float) -> float | None:

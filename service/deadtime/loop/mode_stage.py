@@ -75,7 +75,7 @@ class ModeStage:
             return
         if old.source is Source.RELAY:
             self._blocked_scans = 0
-            self._autotune.end_test(error or (None if trigger is Trigger.END_TEST else ABORTED))
+            self._autotune.end_test(error or (None if trigger is _ending(old) else ABORTED))
         if old is State.OPEN_AUTO:
             self._alarms.clear(Alarm.CASCADE_OPEN)
         if old.taken:
@@ -88,6 +88,10 @@ class ModeStage:
         # A hold is not stored, and it comes to all loops of a device at once.
         if trigger not in (Trigger.INTERRUPT, Trigger.RESUME):
             self._listener.state_changed()
+
+    def end_test(self, error: TuningError | None = None) -> None:
+        """End a test in a loop that goes on scanning. Without an error, the test has finished."""
+        self.fire(_ending(self.state), error)
 
     def trip(self, alarm: Alarm, text: str | None = None) -> None:
         """End auto or a test with this alarm. In manual there is nothing to end, or to report."""
@@ -129,7 +133,7 @@ class ModeStage:
         """Writes that keep failing end a test at once, and auto after `resume_within`."""
         if self._output.failure:
             if self.state.source is Source.RELAY:
-                self._fire_for(Alarm.WRITE_REFUSED, Trigger.END_TEST)
+                self._fire_for(Alarm.WRITE_REFUSED, _ending(self.state))
             if self.interruption.outlasts_limit(self._output.failing_scans):
                 self.trip(Alarm.INTERRUPTED)
 
@@ -137,7 +141,7 @@ class ModeStage:
         """The inner loop is not in auto. A move goes on if that loop still takes a set point."""
         source = self.state.source
         if source is Source.RELAY:
-            self._fire_for(Alarm.CASCADE_OPEN, Trigger.END_TEST)
+            self._fire_for(Alarm.CASCADE_OPEN, _ending(self.state))
         if can_write and source in (Source.RELAY, Source.OPERATOR, Source.RESTORE):
             return
         if source is Source.OPERATOR:
@@ -223,3 +227,7 @@ class ModeStage:
             cause, _, remedy = self._alarms.active.get(alarm, alarm.text).rpartition("; ")
             error = TuningError("lost_pv" if alarm is Alarm.BAD_PV else alarm.value, cause, remedy)
         self.fire(trigger, error)
+
+
+def _ending(test: State) -> Trigger:
+    return Trigger.REMOVE_SIGNAL if test is State.TEST_CLOSED else Trigger.END_TEST

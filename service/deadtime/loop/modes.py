@@ -71,6 +71,9 @@ class Trigger(Enum):
     START_CLOSED_TEST = auto()
     # Events. One that a state's row does not list changes nothing.
     END_TEST = auto()
+    """The test is over, and the MV must be restored even if the daemon is about to stop."""
+    REMOVE_SIGNAL = auto()
+    """A closed-loop test is over, and the controller carries on in the next scan."""
     END_MOVE = auto()
     """An operator's MV or a restored one has been read back, or its time is up."""
     INTERRUPT = auto()
@@ -145,7 +148,8 @@ TRANSITIONS: dict[State, dict[Trigger, State]] = {
     # Here the MV to restore is the controller's own, without the relay's signal.
     S.TEST_CLOSED: {
         T.MANUAL: S.RESTORE_MANUAL,
-        T.END_TEST: S.AUTO,
+        T.END_TEST: S.RESTORE_AUTO,
+        T.REMOVE_SIGNAL: S.AUTO,
         T.INTERRUPT: S.HOLD_RESTORE_AUTO,
         T.FOREIGN_MV: S.MANUAL,
         T.TRIP: S.RESTORE_MANUAL,
