@@ -45,14 +45,14 @@ class Bench:
         delay: float = 1.0,
         limits: tuple[float, float] = (-math.inf, math.inf),
         rate: float | None = None,
-        upset: Model | None = None,
+        disturbance_model: Model | None = None,
         feed_forward: bool = True,
         follow_flow: bool = False,
     ) -> None:
         """`gain` and `delay` are the plant's over the model's."""
         assert tuning.model
         true = tuning.model.transfer()
-        path = upset.transfer() if upset else None
+        path = disturbance_model.transfer() if disturbance_model else None
         self.plant = Plant(
             [gain * weight for weight in true.num],
             true.den,
@@ -60,7 +60,7 @@ class Bench:
             1.0,
             disturbance_path=(path.num, path.den, path.delay) if path else None,
         )
-        known = upset if feed_forward else None
+        known = disturbance_model if feed_forward else None
         self.controller = build_robust(tuning, known, follow_flow, limits, rate)
         self.controller.start(0.0, 0.0)
         self._limits, self._rate = limits, rate or math.inf

@@ -7,8 +7,13 @@ from deadtime.control.model import Model
 from tests.robust.bench import MODELS, Bench, tuned
 
 
-def after_a_step(model, upset, feed_forward=True, scans=700, **bench_options):
-    bench = Bench(tuned(model), upset=upset, feed_forward=feed_forward, **bench_options)
+def after_a_step(model, disturbance_model, feed_forward=True, scans=700, **bench_options):
+    bench = Bench(
+        tuned(model),
+        disturbance_model=disturbance_model,
+        feed_forward=feed_forward,
+        **bench_options,
+    )
     bench.plant.disturbance = 1.0
     pv, mv = bench.run(scans)
     return pv, mv, bench.controller
@@ -30,8 +35,10 @@ def test_a_disturbance_that_is_later_than_the_mv_is_cancelled_and_not_seen_as_a_
 @pytest.mark.parametrize("name", ["long delay", "pure delay", "long lag", "integrator"])
 def test_a_disturbance_that_is_quicker_than_the_mv_is_not_corrected_twice(name):
     model = MODELS[name]
-    upset = like(model, -0.6 * model.dead_time)
-    pv, plain = (after_a_step(model, upset, fed)[0] / model.gain for fed in (True, False))
+    disturbance_model = like(model, -0.6 * model.dead_time)
+    pv, plain = (
+        after_a_step(model, disturbance_model, fed)[0] / model.gain for fed in (True, False)
+    )
     assert np.abs(pv).sum() < 0.5 * np.abs(plain).sum()
     assert pv.min() > -0.02 * pv.max()
 
@@ -40,13 +47,13 @@ def test_a_disturbance_that_is_quicker_than_the_mv_is_not_corrected_twice(name):
 @pytest.mark.parametrize(("lag", "integrating"), [(3.0, True), (50.0, True), (20.0, False)])
 def test_a_disturbance_with_other_dynamics(name, lag, integrating):
     model = MODELS[name]
-    upset = Model(
+    disturbance_model = Model(
         gain=-0.3,
         time_constants=(lag,),
         dead_time=model.dead_time + 4.3,
         integrating=integrating and model.integrating,
     )
-    pv, plain = (after_a_step(model, upset, fed)[0] for fed in (True, False))
+    pv, plain = (after_a_step(model, disturbance_model, fed)[0] for fed in (True, False))
     assert np.abs(pv).sum() < 0.12 * np.abs(plain).sum()
     assert abs(pv[-1]) < 1e-5
 

@@ -24,8 +24,8 @@ class HoldDetector:
     """
 
     __slots__ = (
-        "_changes", "_last_changed_to", "age", "dead_band", "reading", "recognised", "scans",
-    )  # fmt: skip
+        *("_changes", "_last_changed_to", "age", "dead_band", "reading", "recognised", "scans"),
+    )
 
     def __init__(self) -> None:
         self.reading = self._last_changed_to = math.nan

@@ -47,10 +47,10 @@ class Pid:
     """
 
     __slots__ = (
-        "_base", "_bias_decay", "_derivative", "_derivative_decay", "_handover", "_integral", "_kd",
-        "_kd_setpoint", "_ki", "_kp", "_last_setpoint", "_requested", "_setpoint", "_setpoint_gain",
-        "_tracking", "_y",
-    )  # fmt: skip
+        *("_base", "_bias_decay", "_derivative", "_derivative_decay", "_handover", "_integral"),
+        *("_kd", "_kd_setpoint", "_ki", "_kp", "_last_setpoint", "_requested", "_setpoint"),
+        *("_setpoint_gain", "_tracking", "_y"),
+    )
 
     def __init__(self, gains: Gains, scan: float, dead_time: float) -> None:
         lag = DERIVATIVE_FILTER * gains.td

@@ -50,9 +50,9 @@ class RampFollower:
     """Estimates the set point's slope, and gives the controller an aim that is ahead of it."""
 
     __slots__ = (
-        "_change", "_due", "_least", "_most", "_samples", "_second_differences", "_slope",
-        "_smooth", "_step", "_stride", "_value", "_zigzag", "lead", "still",
-    )  # fmt: skip
+        *("_change", "_due", "_least", "_most", "_samples", "_second_differences", "_slope"),
+        *("_smooth", "_step", "_stride", "_value", "_zigzag", "lead", "still"),
+    )
 
     def __init__(self, value: float, horizon: float) -> None:
         """The set point has been at `value` until now."""

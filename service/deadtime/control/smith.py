@@ -52,9 +52,9 @@ class SmithPredictor:
     """A `Controller`. Signals are kept as deviations from the operating point."""
 
     __slots__ = (
-        "_drift", "_error", "_estimate", "_estimator", "_filter", "_mv0", "_pid", "_pv0",
-        "_residual", "disturbance", "prediction",
-    )  # fmt: skip
+        *("_drift", "_error", "_estimate", "_estimator", "_filter", "_mv0", "_pid", "_pv0"),
+        *("_residual", "disturbance", "prediction"),
+    )
 
     def __init__(self, blocks: SmithBlocks, scan: float) -> None:
         model, estimator = blocks.model, blocks.estimator

@@ -23,9 +23,9 @@ class BetweenSamples:
     """Runs the model from each sample to the next. Times are in scans."""
 
     __slots__ = (
-        "_age", "_age_delay", "_drift", "_drift_decay", "_level", "_mv0", "_response",
-        "_since_sample", "_too_recent", "_warm_up",
-    )  # fmt: skip
+        *("_age", "_age_delay", "_drift", "_drift_decay", "_level", "_mv0", "_response"),
+        *("_since_sample", "_too_recent", "_warm_up"),
+    )
 
     def __init__(
         self, response: ModelResponse, lag: float, mean_age: int, mv: float, warm_up: float

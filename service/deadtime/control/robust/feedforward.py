@@ -18,9 +18,9 @@ class FeedForward:
     """
 
     __slots__ = (
-        "_ahead", "_feedback", "_integrating", "_move", "_next", "_ratio", "_responses",
-        "_smoothing", "_wait",
-    )  # fmt: skip
+        *("_ahead", "_feedback", "_integrating", "_move", "_next", "_ratio", "_responses"),
+        *("_smoothing", "_wait"),
+    )
 
     def __init__(
         self,

@@ -37,11 +37,11 @@ class RobustController:
     """
 
     __slots__ = (
-        "_applied", "_chain", "_correction", "_gains", "_has_varying_load", "_in_transit",
-        "_innovation", "_mv", "_mv_range", "_path", "_pv", "_reading", "_rotation", "_rows",
-        "_scale", "_sine", "_states", "_steady_load", "_stopped", "_transit", "_transport",
-        "_varying_load", "added",
-    )  # fmt: skip
+        *("_applied", "_chain", "_correction", "_gains", "_has_varying_load", "_in_transit"),
+        *("_innovation", "_mv", "_mv_range", "_path", "_pv", "_reading", "_rotation", "_rows"),
+        *("_scale", "_sine", "_states", "_steady_load", "_stopped", "_transit", "_transport"),
+        *("_varying_load", "added"),
+    )
 
     def __init__(
         self,

@@ -25,10 +25,10 @@ class SetpointPath:
     """
 
     __slots__ = (
-        "_aim", "_bumpless_range", "_chain", "_distance", "_governor", "_linear", "_may_brake",
-        "_offset", "_offset_decay", "_outcome", "_rate", "_safe_error", "_smoothing", "_states",
-        "_steady_mv", "high", "low",
-    )  # fmt: skip
+        *("_aim", "_bumpless_range", "_chain", "_distance", "_governor", "_linear", "_may_brake"),
+        *("_offset", "_offset_decay", "_outcome", "_rate", "_safe_error", "_smoothing", "_states"),
+        *("_steady_mv", "high", "low"),
+    )
 
     def __init__(
         self,

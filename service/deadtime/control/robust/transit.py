@@ -71,8 +71,8 @@ class TransportDelay:
     """
 
     __slots__ = (
-        "_bands", "_cell", "_cells", "_delayed", "_filled", "_flow", "_head", "_sums", "band",
-    )  # fmt: skip
+        *("_bands", "_cell", "_cells", "_delayed", "_filled", "_flow", "_head", "_sums", "band"),
+    )
 
     def __init__(self, scans: float, bands: FlowBands) -> None:
         """`scans` is the dead time at nominal flow."""
