@@ -11,7 +11,7 @@ from deadtime.loop.modes import Mode, Source
 
 @dataclass(frozen=True)
 class Acknowledge(Command):
-    """Of one alarm, or with no code of all. A latched alarm clears, and any other stands on."""
+    """Acknowledge one alarm, or all if there is no code. Only latched alarms are cleared by it."""
 
     code: str | None = None
     action = "acknowledge"
@@ -20,7 +20,7 @@ class Acknowledge(Command):
     def apply(self, loop: LoopCore) -> None:
         chosen = list(Alarm) if self.code is None else [_alarm(self.code)]
         for row in loop.alarms.listed():
-            # A latched consequence asks for more than its cause does, so it waits for its turn.
+            # Consequences go with their cause, but a latched one needs its own acknowledgement.
             is_part = row["caused_by"] in chosen and not Alarm(row["code"]).latched
             if is_part or row["code"] in chosen:
                 loop.alarms.annunciator.acknowledge(row["code"])
@@ -30,7 +30,7 @@ class Acknowledge(Command):
         # A loop that is still writing finds out for itself when its writes work again.
         is_idle = loop.state.source is Source.NONE and loop.state.target is Mode.MANUAL
         if is_idle and Alarm.WRITE_REFUSED in chosen:
-            loop.output.forgive()
+            loop.output.reset_failures()
 
     def audited(self, loop: LoopCore) -> object:
         """The alarms that wait for an acknowledgement."""
@@ -39,7 +39,7 @@ class Acknowledge(Command):
 
 @dataclass(frozen=True)
 class Shelve(Command):
-    """Keep an alarm from calling for attention, for so many seconds. Zero ends that."""
+    """Keep an alarm from calling for attention for this many seconds. Zero ends the shelving."""
 
     code: str
     seconds: float

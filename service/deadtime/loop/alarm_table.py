@@ -8,7 +8,7 @@ from deadtime.loop.annunciator import Priority
 
 class Kind(Enum):
     NO_CONTACT = auto()
-    """Why the loop cannot use its device. Only one stands at a time, and the next scan ends it."""
+    """The loop cannot use its device. One is active at a time, and a good scan clears it."""
     CONDITION = auto()
     """Clears with its cause."""
     PROCESS = auto()
@@ -143,4 +143,4 @@ CONSEQUENCES: dict[Alarm, tuple[Alarm, ...]] = {
     Alarm.PV_LOW_LOW: (Alarm.PV_LOW, Alarm.DEVIATION),
     Alarm.FALLBACK: (Alarm.RETUNE,),
 }
-"""One cause shows as one alarm: beside each of these, its consequences are shown as part of it."""
+"""For each alarm, those that it can cause. They are shown under it, so one cause is one alarm."""

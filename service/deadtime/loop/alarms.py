@@ -13,7 +13,7 @@ class Alarms:
     def __init__(self, listener: Listener) -> None:
         self._listener = listener
         self.active: dict[Alarm, str] = {}
-        """The text of each, oldest first."""
+        """The text of each active alarm, oldest first."""
         self.annunciator = Annunciator(listener)
 
     def raise_(self, alarm: Alarm, text: str | None = None) -> None:
@@ -32,7 +32,7 @@ class Alarms:
             self.annunciator.cleared(alarm.value, is_answered=is_answered)
 
     def clear_kinds(self, *kinds: Kind) -> None:
-        """A latched alarm that is cleared in this way has been answered."""
+        """Clear all alarms of these kinds. Latched ones count as acknowledged."""
         for alarm in [alarm for alarm in self.active if alarm.kind in kinds]:
             self.clear(alarm, is_answered=alarm.latched)
 
@@ -60,7 +60,7 @@ def urgency(row: dict[str, Any]) -> tuple[object, ...]:
 
 
 def _cause(alarm: Alarm, entries: dict[Alarm, Entry]) -> str | None:
-    """A cause that is shelved, or has cleared, never hides an alarm that still stands."""
+    """The code to show this alarm under. A shelved or cleared cause hides no active alarm."""
     for cause, consequences in CONSEQUENCES.items():
         found = entries.get(cause) if alarm in consequences else None
         if found and found.shelved_until is None and (found.active or not entries[alarm].active):

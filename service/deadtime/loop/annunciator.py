@@ -38,7 +38,7 @@ class Change(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """One listed alarm. It is part of the stored format. Times are the witness's, in seconds."""
+    """One listed alarm, which is a stored format. Times are seconds on the listener's clock."""
 
     time: float
     text: str
@@ -58,8 +58,8 @@ class Entry:
         }
 
 
-class Witness(Protocol):
-    """Gives the time, and hears of every change."""
+class AlarmListener(Protocol):
+    """Gives the time in seconds, and is told of every change."""
 
     def now(self) -> float: ...
 
@@ -67,10 +67,10 @@ class Witness(Protocol):
 
 
 class Annunciator:
-    __slots__ = ("_witness", "entries")
+    __slots__ = ("_listener", "entries")
 
-    def __init__(self, witness: Witness) -> None:
-        self._witness = witness
+    def __init__(self, listener: AlarmListener) -> None:
+        self._listener = listener
         self.entries: dict[str, Entry] = {}
         """By code, oldest first."""
 
@@ -83,11 +83,11 @@ class Annunciator:
             self.entries[code] = replace(entry, text=text)
             return
         shelved_until = entry.shelved_until if entry else None
-        new = Entry(self._witness.now(), text, True, not needs_answer, shelved_until)
+        new = Entry(self._listener.now(), text, True, not needs_answer, shelved_until)
         self._change(code, new, Change.ALARM, text)
 
     def cleared(self, code: str, *, is_answered: bool = False) -> None:
-        """An alarm that an operator has answered, by doing what it asked, needs no more."""
+        """With `is_answered`, the operator has applied the remedy, which acknowledges the alarm."""
         entry = self.entries.get(code)
         if entry and entry.active:
             new = replace(entry, active=False, acknowledged=entry.acknowledged or is_answered)
@@ -107,7 +107,7 @@ class Annunciator:
             listed = ", ".join(self.entries) or "none"
             raise CommandError(f"the alarm {code!r:.40} is not listed; those listed are: {listed}")
         if seconds:
-            new = replace(self.entries[code], shelved_until=self._witness.now() + seconds)
+            new = replace(self.entries[code], shelved_until=self._listener.now() + seconds)
             text = f"for {seconds / 60:.4g} min{': ' if reason else ''}{reason}"
             self._change(code, new, Change.SHELVED, text)
         elif self.entries[code].shelved_until is not None:
@@ -118,11 +118,11 @@ class Annunciator:
             if entry.shelved_until is None:
                 continue
             # More than the longest time is left only if the clock has been set back.
-            if not 0 < entry.shelved_until - self._witness.now() <= LONGEST_SHELVING:
+            if not 0 < entry.shelved_until - self._listener.now() <= LONGEST_SHELVING:
                 self._unshelve(code)
 
     def _unshelve(self, code: str) -> None:
-        """An alarm that still stands calls for attention anew, and one that has gone does not."""
+        """An alarm that is still active must be acknowledged again. Any other leaves the list."""
         entry = self.entries[code]
         new = replace(entry, shelved_until=None, acknowledged=not entry.active)
         self._change(code, new, Change.UNSHELVED)
@@ -132,4 +132,4 @@ class Annunciator:
             self.entries[code] = entry
         else:
             del self.entries[code]
-        self._witness.annunciated(change, code, text)
+        self._listener.annunciated(change, code, text)

@@ -1,4 +1,8 @@
-"""The life of one autotune: the relay test, the fit, and the proposal that waits for an answer."""
+"""One autotune: the relay test, the fit, and the proposal that waits to be accepted.
+
+The fit runs elsewhere, as `job`, while the MV rests. If it cannot decide, the test goes on and the
+fit is repeated. The mode stage restores the MV when the test ends.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,15 +20,17 @@ from deadtime.loop.saved import OperatingPoint
 from deadtime.loop.settings import AutotuneSettings, LoopSettings
 from deadtime.tuning.result import Tuning
 
-DEFAULT_TIMEOUT_SCANS = 5000
 # The fit takes the dead time for constant, so the flow may fall only this far below its highest.
 _FLOW_SPREAD = 0.2
 # A longer gap in the record, in scans and in seconds, could hide a switch of the relay.
 _LONGEST_GAP_SCANS, _LONGEST_GAP_SECONDS = 5, 2.0
-# Refusals that a longer record may overturn.
+# A spike on the PV upsets the prediction only briefly. So the prediction must be beyond the limit
+# for this many scans, and for the half period over the divisor.
+_SPIKE_SCANS, _SPIKE_DIVISOR = 3, 10
+# Failures of the fit that a longer record may mend.
 _UNDECIDED = ("uncertain", "poor_fit")
-# A controller hides much of the response, so until its timeout a closed test may overturn these.
-_UNSEEN = ("no_response", "no_data")
+# A controller hides much of the response, so a closed test also goes on after these.
+_HIDDEN_BY_FEEDBACK = ("no_response", "no_data")
 
 ABORTED = TuningError("aborted", "an operator stopped the test", "start it again when you wish")
 
@@ -59,10 +65,14 @@ class Autotune:
         self.job: FitJob | None = None
         self.proposal: Proposal | None = None
         self._result: Proposal | TuningError | None = None
-        """Of a fit that came while the relay ran. It is shown once the test has ended."""
+        """A fit's result that came while the relay ran. It is shown once the test has ended."""
 
     def start(self, mv: float, noise: float, limits: AutotuneSettings) -> None:
-        """The relay swings about `mv` less its `noise`, and still within the amplitude of `mv`."""
+        """Start an open-loop test from `mv`, of which `noise` is due to noise (both in MV units).
+
+        The relay is centred on the MV without its noise, and still stays within the amplitude of
+        `mv`.
+        """
         half = (limits.amplitude or 0.0) / 2
         self._begin(RelayTest, mv, min(max(noise, -half), half), limits)
 
@@ -93,7 +103,7 @@ class Autotune:
                 pv_range=settings.pv_range,
                 amplitude=limits.amplitude - abs(noise),
                 max_deviation=limits.max_deviation,
-                timeout=limits.timeout or DEFAULT_TIMEOUT_SCANS * settings.scan,
+                timeout=limits.timeout_at(settings.scan),
             )
         except TuningError as error:
             raise CommandError(str(error)) from None
@@ -141,7 +151,9 @@ class Autotune:
         self._listener.test_ended(record, error)
 
     def finish_fit(self, job: FitJob, result: Proposal | TuningError) -> None:
-        """A relay that waits for this goes on, or else ends at its next scan."""
+        """Take the result of `job`. A running test goes on if that is undecided, and otherwise
+        ends.
+        """
         if job is not self.job:
             return
         self.job = None
@@ -155,9 +167,9 @@ class Autotune:
 
     def _is_undecided(self, refusal: TuningError) -> bool:
         scan = self._settings.scan
-        early = self.scans * scan < (self.limits.timeout or DEFAULT_TIMEOUT_SCANS * scan)
+        early = self.scans * scan < self.limits.timeout_at(scan)
         return refusal.code in _UNDECIDED or (
-            self.closed_loop and early and refusal.code in _UNSEEN
+            self.closed_loop and early and refusal.code in _HIDDEN_BY_FEEDBACK
         )
 
     def _ask_for_fit(self, record: Record) -> None:
@@ -180,12 +192,15 @@ class Autotune:
         self.outcomes["aborted" if error.code == "aborted" else "failed"] += 1
 
     def accept(self) -> tuple[Tuning, OperatingPoint]:
+        """The proposed tuning, and the operating point of its test. Raises CommandError if none
+        waits.
+        """
         if self.proposal is None:
             raise CommandError(
                 f"no proposal waits: the autotune is {self.state}; run one to its end"
             )
         flow = self._flow_sum / self.scans or None
-        pv, mv = self.proposal.origin
+        pv, mv = self.proposal.operating_point
         tuning = self.proposal.tuning.model_copy(update={"nominal_flow": flow})
         self.reset()
         self.outcomes["accepted"] += 1
@@ -208,13 +223,13 @@ class Autotune:
             )
 
     def _check_prediction(self, pv: float) -> None:
+        """Stop the test if the model in use predicts that the PV will pass `max_deviation`."""
         prediction = self._regulator.prediction
         if math.isnan(self._start_pv):
             self._start_pv = pv
         beyond = abs(prediction - self._start_pv) > (self.limits.max_deviation or math.inf)
         self._predicted_beyond = self._predicted_beyond + 1 if beyond else 0
-        # A spike on the PV throws the prediction out too, but only briefly.
-        if self._predicted_beyond > max(3, self._regulator.half_period / 10):
+        if self._predicted_beyond > max(_SPIKE_SCANS, self._regulator.half_period / _SPIKE_DIVISOR):
             raise TuningError(
                 "max_deviation",
                 "the model in use predicts that the PV will pass max_deviation",

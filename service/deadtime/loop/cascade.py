@@ -1,7 +1,9 @@
 """Two loops in cascade: the outer one's MV is the inner one's set point.
 
-The inner loop stands where a device would. It is read before the outer loop's step, and written
-straight after it.
+To the outer loop, the inner loop takes the place of a device. It is read before the outer loop's
+step, and written straight after it. While the inner loop is not in auto, the outer one tracks, and
+it later resumes its mode without a bump. If a guard or the PLC has ended the inner loop's auto, the
+outer one goes to manual with an alarm.
 """
 
 import math
@@ -21,13 +23,14 @@ class Cascade(NamedTuple):
     """False while the inner loop is being reloaded or stopped."""
 
     def resume(self) -> None:
-        """Before the inner loop's first scan. Its stored set point is older than the outer's MV."""
+        """Before the inner loop's first scan, give it the outer loop's last MV as set point."""
+        # That MV is newer than the inner loop's stored set point.
         last = self.outer.history.readback
         if self.inner.state.target is Mode.AUTO and math.isfinite(last):
             self.inner.setpoint.set(last, is_new=False)
 
     def watch_inner(self) -> None:
-        """After each scan of the inner loop, since the outer one may be far slower."""
+        """Pass on a trip. Call it after each inner scan, since the outer loop may be far slower."""
         inner, outer = self.inner, self.outer
         if not self._keeps_setpoint:
             inner.setpoint.release()
@@ -41,7 +44,7 @@ class Cascade(NamedTuple):
                     outer.modes.trip(Alarm.INTERRUPTED, self._tripped(f"has the alarm {alarm}"))
 
     def read(self, pv: float, disturbance: float | None, flow: float | None) -> None:
-        """The outer loop's reading."""
+        """Give the outer loop its readings, with the inner set point as its MV tag."""
         inner, outer = self.inner, self.outer
         setpoint = inner.setpoint.value
         if math.isnan(setpoint):
@@ -58,7 +61,7 @@ class Cascade(NamedTuple):
             outer.modes.open_cascade(self.inner_name, can_write=self._keeps_setpoint)
             outer.regulator.hand_over_in_auto()
             if not outer.setpoint.following:
-                # A change meanwhile is eased in, and gives no kick when control resumes.
+                # A change of the set point meanwhile must give no kick when control resumes.
                 outer.setpoint.set(outer.setpoint.value, is_new=False)
 
     def write(self, mv: float) -> None:
@@ -79,7 +82,7 @@ class Cascade(NamedTuple):
         return state.target is Mode.AUTO and state.mode is not Mode.TRACK
 
     def _applied(self, is_closed: bool) -> float:
-        """The set point that the inner loop really delivers: external reset, against wind-up."""
+        """The outer loop's applied MV: what the inner loop delivers (external reset feedback)."""
         inner = self.inner
         pv, asked = inner.inputs.pv.value, inner.setpoint.working
         if math.isnan(pv):
@@ -88,7 +91,7 @@ class Cascade(NamedTuple):
             return pv
         if not inner.is_at_limit:
             return asked
-        # Where the PV is heading says more than where it is, but only up to the set point.
+        # At a limit the inner loop delivers its predicted PV, but no more than was asked for.
         ahead = inner.regulator.prediction
         return pv if math.isnan(ahead) else sorted((pv, ahead, asked))[1]
 

@@ -7,8 +7,9 @@ from typing import Any
 from deadtime.errors import TuningError
 from deadtime.loop.core import LoopCore
 from deadtime.loop.learning.lesson import Lesson
+from deadtime.loop.proposal import margins_table
 from deadtime.tuning.findings import may_be_unstable
-from deadtime.tuning.result import Margins, Schedule
+from deadtime.tuning.result import Schedule
 from deadtime.tuning.robust import cautious
 from deadtime.tuning.schedule import model_of, nearest, tuning_in
 
@@ -31,7 +32,7 @@ def describe_schedule(loop: LoopCore) -> dict[str, Any] | None:
     points = [
         {
             **described,
-            "margins": _table(point.tuning.margins),
+            "margins": margins_table(point.tuning.margins),
             "fallen_back": cautious(point.tuning) is point.tuning,
         }
         for described, point in zip(describe_points(schedule), schedule.points, strict=True)
@@ -42,7 +43,7 @@ def describe_schedule(loop: LoopCore) -> dict[str, Any] | None:
         "caution": regulator.ladder.caution(regulator.position),
         "points": points,
         "between": [
-            {"from": low, "to": high, "margins": _table(schedule.worst_between(low, high))}
+            {"from": low, "to": high, "margins": margins_table(schedule.worst_between(low, high))}
             for low, high in pairwise(schedule.places)
         ],
     }
@@ -66,25 +67,21 @@ def describe_adaptation(loop: LoopCore) -> dict[str, Any] | None:
         if isinstance(result, TuningError):
             last = {"outcome": outcome, "code": result.code, "reason": str(result)}
         else:
-            last = {"outcome": outcome, **_lesson(result)}
+            last = {"outcome": outcome, **_describe_lesson(result)}
     in_use = loop.regulator.tuning
     return {
         "mode": loop.settings.adapt,
         "state": state,
-        "proposal": _lesson(learner.proposal) if learner.proposal else None,
+        "proposal": _describe_lesson(learner.proposal) if learner.proposal else None,
         "last": last,
         "outcomes": dict(learner.outcomes),
         "accepted_model": in_use.learnt.accepted.as_table() if in_use and in_use.learnt else None,
     }
 
 
-def _lesson(lesson: Lesson) -> dict[str, Any]:
+def _describe_lesson(lesson: Lesson) -> dict[str, Any]:
     shown = {"model": lesson.model.as_table(), "at": lesson.at, "evidence": dict(lesson.evidence)}
     if lesson.tuning is None:
         return shown
     tuning = tuning_in(lesson.tuning, lesson.at or 0.0)
-    return {**shown, "controller": dict(tuning.resolved), "margins": _table(tuning.margins)}
-
-
-def _table(margins: Margins | None) -> dict[str, Any] | None:
-    return margins.model_dump(mode="json") if margins else None
+    return {**shown, "controller": dict(tuning.resolved), "margins": margins_table(tuning.margins)}

@@ -23,13 +23,15 @@ from deadtime.schema import Table, parse
 from deadtime.tuning.result import Tuning
 from deadtime.tuning.settings import ControllerSettings
 
-_WAY_OUT = {
+_REMEDY = {
     Mode.AUTO: "select manual first",
     Mode.MANUAL: "start a test first",
     Mode.AUTOTUNE: "wait for the test to end, or abort it",
     Mode.HOLD: "see its alarms, and wait for a good PV",
     Mode.TRACK: "hand control back at the PLC first",
 }
+# An MV that is further from its mean than this many scans' mean travel is in a transient.
+_NOISE_SCANS = 4
 
 
 class Command(ABC):
@@ -49,7 +51,7 @@ class Command(ABC):
 
     @property
     def needs_device(self) -> bool:
-        """Those that do not are taken at any time: they only ever end control or an alarm."""
+        """False for a command that moves nothing, and so is taken even while the device is away."""
         return True
 
 
@@ -80,7 +82,7 @@ class SelectMode(Command):
         loop.setpoint.begin(loop.inputs.pv.value)
         loop.modes.fire(Trigger.AUTO)
         loop.alarms.clear_kinds(Kind.FORCED_MANUAL)
-        _ask_for_writes(loop)
+        _clear_write_failures(loop)
 
     def audited(self, loop: LoopCore) -> object:
         return loop.state.target.value
@@ -120,9 +122,9 @@ class SetMv(Command):
         if loop.state.mode is Mode.HOLD and math.isnan(loop.inputs.mv.value):
             raise _refusal(loop, "take an MV")
         loop.modes.move = Move(value)
-        loop.setpoint.keep_through(None)
+        loop.setpoint.hold_during(None)
         loop.modes.fire(Trigger.SET_MV)
-        _ask_for_writes(loop)
+        _clear_write_failures(loop)
 
     def audited(self, loop: LoopCore) -> object:
         return json_number(loop.output.mv)
@@ -131,14 +133,14 @@ class SetMv(Command):
         return loop.modes.move.target
 
 
-class _OfAutotune(Command):
+class _AutotuneCommand(Command):
     def audited(self, loop: LoopCore) -> object:
         return loop.autotune.state.value
 
 
 @dataclass(frozen=True)
-class StartTest(_OfAutotune):
-    """A limit left out comes from the config."""
+class StartTest(_AutotuneCommand):
+    """Start a relay test. The limits are as in `AutotuneSettings`, and default to the config's."""
 
     amplitude: float | None = None
     max_deviation: float | None = None
@@ -170,12 +172,12 @@ class StartTest(_OfAutotune):
         mv = loop.modes.move.target if moving else loop.output.mv
         _check_in_range(loop, mv)
         mv = min(max(mv, loop.output.low), loop.output.high)
-        loop.autotune.start(mv, self._noise_on(loop, mv), limits)
+        loop.autotune.start(mv, self._noise_in(loop, mv), limits)
         loop.modes.move = Move(mv)
-        loop.setpoint.keep_through(loop.autotune)
+        loop.setpoint.hold_during(loop.autotune)
         loop.regulator.handover = Handover.AFTER_TEST
         loop.modes.fire(Trigger.START_TEST)
-        _ask_for_writes(loop)
+        _clear_write_failures(loop)
 
     @staticmethod
     def _start_closed(loop: LoopCore, limits: AutotuneSettings) -> None:
@@ -187,17 +189,16 @@ class StartTest(_OfAutotune):
         loop.autotune.start_closed(loop.output.mv, limits)
         loop.modes.move = Move(loop.output.mv)
         loop.modes.fire(Trigger.START_CLOSED_TEST)
-        _ask_for_writes(loop)
+        _clear_write_failures(loop)
 
     @staticmethod
-    def _noise_on(loop: LoopCore, mv: float) -> float:
-        """How far noise has thrown this MV from the one that holds the plant steady."""
+    def _noise_in(loop: LoopCore, mv: float) -> float:
+        """The noise in this MV, which is its distance from the recent mean, in MV units."""
         monitors, regulator = loop.monitors, loop.regulator
         if loop.state is not State.AUTO or regulator.handover is not Handover.NONE:
             return 0.0
         noise = mv - loop.history.mean_mv(2 * regulator.half_period)
-        # More than a few scans' travel is a transient, and then the past is no better a guide.
-        plausible = abs(noise) * monitors.scans < 4 * monitors.mv_travel
+        plausible = abs(noise) * monitors.scans < _NOISE_SCANS * monitors.mv_travel
         return noise if plausible and loop.output.in_range(mv - noise) else 0.0
 
     def outcome(self, loop: LoopCore) -> object:
@@ -206,7 +207,7 @@ class StartTest(_OfAutotune):
 
 
 @dataclass(frozen=True)
-class AbortTest(_OfAutotune):
+class AbortTest(_AutotuneCommand):
     """Stop the test or the fit, or drop the proposal."""
 
     action = "autotune_abort"
@@ -224,7 +225,7 @@ class AbortTest(_OfAutotune):
 
 
 @dataclass(frozen=True)
-class DiscardProposal(_OfAutotune):
+class DiscardProposal(_AutotuneCommand):
     """Drop the proposal, or the report of a failure."""
 
     action = "autotune_discard"
@@ -244,7 +245,7 @@ class ChangeOfTuning(Command):
 
 @dataclass(frozen=True)
 class AcceptProposal(ChangeOfTuning):
-    """With an `id`, only that proposal. `redesigned` takes the place of its tuning."""
+    """Put the proposal in use, if it has this `id`. `redesigned` takes the place of its tuning."""
 
     id: str | None = None
     redesigned: Tuning | None = None
@@ -346,10 +347,10 @@ def specify(loop: LoopCore, table: Mapping[str, Any]) -> Specification:
     return Specification(loop.settings.model, settings, loop.settings.scan)
 
 
-def _ask_for_writes(loop: LoopCore) -> None:
+def _clear_write_failures(loop: LoopCore) -> None:
     """The operator has answered any report of a lost write by asking for new ones."""
     loop.alarms.clear_kinds(Kind.LOST_WRITE)
-    loop.output.forgive()
+    loop.output.reset_failures()
 
 
 def _check(loop: LoopCore, trigger: Trigger, action: str) -> None:
@@ -358,10 +359,10 @@ def _check(loop: LoopCore, trigger: Trigger, action: str) -> None:
 
 
 def _refusal(loop: LoopCore, action: str) -> CommandError:
-    mode, way_out = loop.state.mode, _WAY_OUT[loop.state.mode]
+    mode, remedy = loop.state.mode, _REMEDY[loop.state.mode]
     if loop.state.source is Source.INNER:
-        way_out = f"put its inner loop, {loop.signals.output_to}, in auto first"
-    return CommandError(f"in {mode} the loop cannot {action}; {way_out}")
+        remedy = f"put its inner loop, {loop.signals.output_to}, in auto first"
+    return CommandError(f"in {mode} the loop cannot {action}; {remedy}")
 
 
 def _check_controller(loop: LoopCore, settings: ControllerSettings) -> None:
@@ -374,7 +375,7 @@ def _check_controller(loop: LoopCore, settings: ControllerSettings) -> None:
 def _check_no_autotune(loop: LoopCore, action: str) -> None:
     if loop.autotune.state is TuneState.RUNNING:
         raise CommandError(
-            f"the loop cannot {action} while an autotune runs; {_WAY_OUT[Mode.AUTOTUNE]}"
+            f"the loop cannot {action} while an autotune runs; {_REMEDY[Mode.AUTOTUNE]}"
         )
 
 

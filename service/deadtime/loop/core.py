@@ -33,21 +33,25 @@ from deadtime.loop.signals import Signals
 from deadtime.tuning.result import Tuning
 from deadtime.tuning.schedule import fallen_back
 
-# Looking up an enum's member costs as much as a line of the control law.
+# Bound once, because looking up an enum's member is slow for the scan path.
 _AUTO, _MATCHES, _CONFIRMED = State.AUTO, Verdict.MATCHES, Write.CONFIRMED
 _NO_HANDOVER = Handover.NONE
-# As a share of mv_range: how closely the stored MV to restore follows a controller under test.
+# In a closed-loop test, the controller's part of the MV is stored again when it has moved by this
+# share of mv_range. After a crash it is restored to that accuracy.
 _STORED_WITHIN = 0.01
+# The history covers this many times a test's length so far, so that the controller which is
+# designed from the test can be run through all of it.
+_TEST_COVERAGE = 1.5
 
 
 class LoopCore:
-    """It starts in hold, and has no clock: time passes only by the calls named above."""
+    """A loop starts in hold. It has no clock: time passes only by the calls named above."""
 
     __slots__ = (
-        *("_changes", "_pv_step", "_stored_target", "alarms", "auto_request", "autotune"),
-        *("history", "inputs", "interruption", "learner", "listener", "modes", "monitors"),
-        *("output", "process_alarms", "regulator", "scheduler", "setpoint", "settings", "signals"),
-    )
+        "_has_schedule_or_learning", "_pv_step", "_stored_target", "alarms", "auto_request",
+        "autotune", "history", "inputs", "interruption", "learner", "listener", "modes", "monitors",
+        "output", "process_alarms", "regulator", "scheduler", "setpoint", "settings", "signals",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -69,7 +73,7 @@ class LoopCore:
             self.scheduler = Scheduler(settings.schedule.by, signals.schedule_span)
         if settings.adapt != "off":
             self.learner = Learner(settings, self.regulator, self.scheduler, listener)
-        self._changes = bool(self.scheduler or self.learner)
+        self._has_schedule_or_learning = bool(self.scheduler or self.learner)
         self.autotune = Autotune(settings, self.regulator, listener)
         self.output = Output(signals, self.history, alarms)
         self.interruption = Interruption(settings)
@@ -101,15 +105,17 @@ class LoopCore:
 
     @property
     def is_at_limit(self) -> bool:
-        """Whether the MV can go no further: by `mv_range`, or by a limit in the PLC."""
+        """Whether the MV is at an end of `mv_range`, or at a limit in the PLC."""
         output = self.output
-        return not output.low < output.mv < output.high or self.monitors.saturation.is_pressed
+        return (
+            not output.low < output.mv < output.high or self.monitors.saturation.was_just_at_limit
+        )
 
     def read_setpoint(self, value: float) -> None:
         """Take the reading of the PLC's set-point tag, before `read`."""
         self.inputs.take_setpoint(value)
         if not self.inputs.setpoint.is_bad:
-            # What changed during an interruption is eased in, and gives no kick.
+            # A change during an interruption is applied without a kick.
             eased = value != self.setpoint.value and self.state.mode is Mode.HOLD
             self.setpoint.set(value, is_new=not eased)
 
@@ -138,15 +144,17 @@ class LoopCore:
             self.listener.state_changed()
         verdict = output.read_back(mv, inputs.applied_mv.value, interruption.scans > 0)
         if self.process_alarms and pv == pv:
-            self.process_alarms.add(pv, self._aimed_at() - pv, 1 + interruption.unread)
+            self.process_alarms.add(pv, self._alarm_setpoint() - pv, 1 + interruption.unread)
 
         undisturbed = self.modes.state is _AUTO and verdict is _MATCHES and permit != 0
-        if not undisturbed or inputs.hindrance or interruption.scans or output.failure:
+        if not undisturbed or inputs.blocking_alarm or interruption.scans or output.failure:
             self._choose_mode(permit != 0)
-        if (self.setpoint.following or regulator.initial_point is None) and not inputs.hindrance:
+        if (
+            self.setpoint.following or regulator.initial_point is None
+        ) and not inputs.blocking_alarm:
             self._take_starting_values(pv)
-        if self._changes:
-            self._follow_changes(pv)
+        if self._has_schedule_or_learning:
+            self._schedule_and_learn(pv)
         regulator.advance(pv, output.applied)
 
     def compute(self) -> float | None:
@@ -174,7 +182,7 @@ class LoopCore:
             self.output.confirm()
         else:
             self.output.settle(result, reason)
-            self.modes.heed_writes()
+            self.modes.react_to_failed_writes()
 
     def offline(self, alarm: Alarm = Alarm.NO_LINK, text: str | None = None) -> None:
         """One period has passed without a usable reading, or without the right to write."""
@@ -191,10 +199,14 @@ class LoopCore:
         self.modes.extend_interruption(scans)
 
     def install(self, tuning: Tuning, source: str, point: OperatingPoint | None = None) -> None:
+        """Put a tuning in use without a bump. `source` is as for `Listener.tuning_changed`.
+
+        With a `point`, the load estimate is counted from that operating point from now on.
+        """
         regulator, previous = self.regulator, self.tuning
         regulator.install(tuning, point)
         if self.scheduler:
-            self.scheduler.refocus(regulator, anew=True)
+            self.scheduler.select_design(regulator, anew=True)
         self.monitors.use(regulator.tuning)
         if self.learner:
             self.learner.tuning_changed(previous if source == "learnt" else None)
@@ -203,48 +215,48 @@ class LoopCore:
             self.listener.adapted(source, previous, tuning)
 
     def placing(self, fit: FitJob) -> FitJob:
-        """What to run for an autotune's fit. With a schedule, the result is a point of it."""
+        """The job to run for an autotune's fit. With a schedule, it adds the result as a point."""
         return self.scheduler.placing(fit, self.tuning) if self.scheduler else fit
 
-    def _aimed_at(self) -> float:
-        """The set point that the PV should be at now. NaN unless it is the controller's task."""
+    def _alarm_setpoint(self) -> float:
+        """The set point for the deviation alarm. It is NaN outside auto and a hold from auto."""
         if self.modes.state is not _AUTO and self.modes.state is not State.HOLD_AUTO:
             return nan
         working = self.setpoint.working
         return working if working == working else self.setpoint.value
 
-    def _follow_changes(self, pv: float) -> None:
-        """The stages of a loop with a schedule, or of one that learns."""
+    def _schedule_and_learn(self, pv: float) -> None:
+        """Run the schedule and the learning for one scan."""
         scheduler, learner, regulator = self.scheduler, self.learner, self.regulator
         state, inputs, mv = self.modes.state, self.inputs, self.output.applied
         if scheduler:
             in_test = state.source is Source.RELAY
             scheduler.step(regulator, inputs, self.setpoint.working, mv, in_test)
-            # A guard that has grown suspicious must not start afresh.
-            if not self.monitors.frozen.suspicion and scheduler.refocus(regulator):
+            # A new design restarts the monitors, which must not happen while the PV may be frozen.
+            if not self.monitors.frozen.suspicion and scheduler.select_design(regulator):
                 self.monitors.use(regulator.tuning)
         if learner is None:
             return
-        is_blind = inputs.hindrance or inputs.operating_point.is_bad or self.output.failure
-        if is_blind or state.mode not in (Mode.AUTO, Mode.MANUAL) or self.distrusts_pv:
+        has_bad_data = inputs.blocking_alarm or inputs.operating_point.is_bad or self.output.failure
+        if has_bad_data or state.mode not in (Mode.AUTO, Mode.MANUAL) or self.distrusts_pv:
             learner.interrupt()
             return
         learner.record(pv, mv, self.setpoint.working if state is _AUTO else None)
         if learner.result and self.autotune.state in (TuneState.RUNNING, TuneState.READY):
-            # A person's test has the last word.
+            # An autotune takes precedence over learning.
             learner.result = None
         elif learner.result and (lesson := learner.conclude()) and lesson.tuning:
             self.install(lesson.tuning, "learnt")
             self.alarms.clear_kinds(Kind.POOR_TUNING)
 
     def _choose_mode(self, permit: bool) -> None:
-        modes, hindrance = self.modes, self.inputs.hindrance
+        modes, blocking_alarm = self.modes, self.inputs.blocking_alarm
         if not permit and modes.state.source is not Source.PLC:
             self.setpoint.release()
-        modes.heed_readings(permit, hindrance)
+        modes.react_to_readings(permit, blocking_alarm)
         if self.interruption.unread:
             self._bridge_gap()
-        if hindrance:
+        if blocking_alarm:
             modes.extend_interruption(1)
             self.history.away = self.interruption.scans
             return
@@ -254,11 +266,12 @@ class LoopCore:
             modes.fire(Trigger.RESUME)
 
     def _bridge_gap(self) -> None:
+        """Advance the model, the learning and a test by the scans that had no reading."""
         scans, self.interruption.unread = self.interruption.unread, 0
         self.regulator.coast(scans, self.output.applied)
         if self.learner:
             self.learner.bridge(scans, self.inputs.pv.value, self.output.applied)
-        if self.regulator.starved:
+        if self.regulator.is_overrun:
             self.regulator.forget()
             self.modes.trip_on_fault("too many scans are missed to keep the model up to date")
         if self.state.source is Source.RELAY:
@@ -270,7 +283,7 @@ class LoopCore:
     def _end_interruption(self) -> None:
         interruption, regulator, state = self.interruption, self.regulator, self.state
         self.history.away = 0
-        if interruption.scans > regulator.reach:
+        if interruption.scans > regulator.lookback:
             regulator.forget()
         self.monitors.resume(interruption.scans)
         held, in_auto = state.mode is Mode.HOLD, state.target is Mode.AUTO
@@ -295,29 +308,26 @@ class LoopCore:
         except TuningError as error:
             self.modes.end_test(error)
             return None
-        # The controller that comes of this test is warmed on it.
-        self.history.cover(max(self.regulator.reach, 1.5 * self.autotune.scans))
+        self.history.cover(max(self.regulator.lookback, _TEST_COVERAGE * self.autotune.scans))
         if mv is None:
             self.modes.end_test()
         return mv
 
     def _control_under_test(self, signal: float) -> float | None:
+        """The controller's MV plus the relay's `signal`, in a closed-loop test."""
         output, regulator, move = self.output, self.regulator, self.modes.move
-        # If the valve falls behind, the controller's part, which may be restored, waits for it.
+        # The controller's part may have to be restored, so it must not run ahead of the valve.
         amplitude = self.autotune.limits.amplitude or 0.0
         added = min(max(output.mv - move.target, -amplitude), amplitude)
         if regulator.ready:
             own = regulator.demand(self.setpoint, output, self.inputs.pv.value, added)
             if not -inf < own < inf:
-                regulator.forget()
-                self.modes.trip_on_fault("the controller's output was not finite")
+                self._trip_on_bad_output()
                 return move.demand(output)
             move.target = min(max(own, output.low), output.high)
         mv = output.send(move.target + signal)
         regulator.added = mv - move.target
-        if not abs(move.target - self._stored_target) <= _STORED_WITHIN * (
-            output.high - output.low
-        ):
+        if not abs(move.target - self._stored_target) <= _STORED_WITHIN * self.settings.mv_span:
             self._stored_target = move.target
             self.listener.state_changed()
         return mv
@@ -329,24 +339,27 @@ class LoopCore:
             return output.send(output.mv)
         if regulator.handover is not _NO_HANDOVER and regulator.handover is not Handover.IN_AUTO:
             monitors.restart(error_is_asked=True)
-            # An MV that was wound up before a visit to manual is still no steady one.
+            # An MV that wound up on a frozen PV is no steady MV, even after a time in manual.
             if regulator.handover is Handover.FROM_MANUAL and not monitors.frozen.suspicion:
                 monitors.steady_mv.begin_at(output.mv)
                 self.listener.state_changed()
         pv, setpoint = self.inputs.pv.value, self.setpoint
         wanted = regulator.demand(setpoint, output, pv)
         if not -inf < wanted < inf:
-            regulator.forget()
-            self.modes.trip_on_fault("the controller's output was not finite")
+            self._trip_on_bad_output()
             return None
         mv = output.send(wanted)
         if monitors.tally(setpoint.working - pv, mv - output.mv, not output.low < mv < output.high):
-            self._heed_monitors(pv, mv)
+            self._act_on_monitors(pv, mv)
             if self.modes.state is not _AUTO:
                 return self.modes.move.demand(output)
         return mv
 
-    def _heed_monitors(self, pv: float, mv: float) -> None:
+    def _trip_on_bad_output(self) -> None:
+        self.regulator.forget()
+        self.modes.trip_on_fault("the controller's output was not finite")
+
+    def _act_on_monitors(self, pv: float, mv: float) -> None:
         alarms, monitors, regulator = self.alarms, self.monitors, self.regulator
         finding = monitors.examine(
             pv, self._pv_step, self.setpoint.working, mv, regulator, self.output
@@ -364,13 +377,18 @@ class LoopCore:
         elif finding:
             alarms.raise_(Alarm.RETUNE, finding.value)
             is_growing = finding is Finding.GROWING
-            swings = is_growing or finding is Finding.OSCILLATION
-            if swings and self.learner and (earlier := self.learner.undo(is_growing=is_growing)):
+            oscillates = is_growing or finding is Finding.OSCILLATION
+            if (
+                oscillates
+                and self.learner
+                and (earlier := self.learner.undo(is_growing=is_growing))
+            ):
                 self.install(earlier, "undo")
             elif is_growing:
                 self._fall_back()
 
     def _fall_back(self) -> None:
+        """Change to the cautious tuning, if `fall_back` is on."""
         tuning = self.tuning
         if tuning and tuning.resolved.get("fall_back"):
             at = self.scheduler.centre if self.scheduler else nan

@@ -1,4 +1,4 @@
-"""What a loop tells whoever runs it."""
+"""The events that a loop reports to the program that runs it."""
 
 from deadtime.errors import TuningError
 from deadtime.identification.record import Record
@@ -18,7 +18,7 @@ class Listener:
     __slots__ = ()
 
     def now(self) -> float:
-        """The time that an alarm is given, in seconds."""
+        """The time stamp for an alarm, in seconds."""
         return 0.0
 
     def annunciated(self, change: Change, code: str, text: str) -> None:

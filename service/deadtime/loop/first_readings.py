@@ -1,11 +1,13 @@
-"""The first reading is taken for the plant's resting point, so the next two must bear it out."""
+"""Finds a spike in a loop's first reading, by comparing it with the next two.
+
+The controller takes the first reading for the steady state, so a spike there would move the MV.
+"""
 
 from deadtime.loop.history import Slot
 
-# The first reading is a spike if it is further from the second than this many times the distance
-# of the third, which neither a moving PV nor most noise is,
+# A spike makes the first change this many times the second. A moving PV and most noise do not.
 _OUTLIER = 5
-# and than this share of pv_range, below which a wrong resting point does no harm.
+# As a share of pv_range: a spike smaller than this does no harm.
 _HARMLESS = 0.002
 
 NEEDED = 3

@@ -1,8 +1,8 @@
-"""The flow that carries the MV's effect, as a ratio to the one at which the dead time holds."""
+"""The flow that sets the dead time, as a ratio to the nominal flow of the model."""
 
 from deadtime.control.robust.bands import MAX_FLOW_RATIO
 
-# A model is hardly ever made at a flow that is less than this part of a later one.
+# A flow of more than this many times the assumed nominal flow shows that the assumption is wrong.
 _TURNDOWN = 4.0
 # A flow has settled when its means over two spans of time agree within this share.
 _SETTLED = 0.1
@@ -21,12 +21,13 @@ class Flow:
         self.value: float | None = None
         """The last good reading; None for a loop without one."""
         self.assumed: float | None = None
+        """The nominal flow that is assumed, in the tag's units."""
         self.ratio = 1.0
         self._sum = self._last_mean = 0.0
         self._count = 0
 
     def take(self, reading: float, nominal: float | None, span: float) -> bool:
-        """Take a good reading. True if `assumed` has changed. `span` is in scans."""
+        """Take a good reading; True if `assumed` has changed. Means are taken over `span` scans."""
         is_first, before = self.value is None, self.assumed
         self.value = flow = max(reading, 0.0)
         if nominal is None:

@@ -22,12 +22,12 @@ Slot = tuple[float, float]
 
 
 class History:
-    __slots__ = ("_cells", "_count", "_mv_sum", "_pv_sum", "_stride", "_turn", "_written")
+    __slots__ = ("_cells", "_count", "_mv_sum", "_pv_sum", "_stride", "_tried_index", "_written")
 
     def __init__(self, memory: memoryview | None = None) -> None:
         block = memoryview(bytearray(MEMORY_BYTES)) if memory is None else memory
         self._cells = cells = block.cast("B").cast("d")
-        self._count = self._turn = 0
+        self._count = self._tried_index = 0
         self._pv_sum = self._mv_sum = 0.0
         if 1 <= cells[_STRIDE] < 2**30 and 0 <= cells[_SLOTS_WRITTEN] < 2**53:
             self._stride, self._written = int(cells[_STRIDE]), int(cells[_SLOTS_WRITTEN])
@@ -38,20 +38,20 @@ class History:
             self.forget_tried()
 
     def __deepcopy__(self, _memo: object) -> "History":
-        """In a block of its own, since `copy` cannot copy a memoryview."""
-        twin = copy.copy(self)
-        twin.move_to(memoryview(bytearray(MEMORY_BYTES)))
-        return twin
+        """The copy gets a block of its own, since `copy` cannot copy a memoryview."""
+        clone = copy.copy(self)
+        clone.move_to(memoryview(bytearray(MEMORY_BYTES)))
+        return clone
 
     def move_to(self, memory: memoryview) -> None:
-        """Go on in another block."""
+        """Copy the history to another block, and use that from now on."""
         cells = memory.cast("B").cast("d")
         cells[:] = self._cells
         self._cells = cells
 
     @property
     def away(self) -> int:
-        """Scans that had passed without control when the last one was made."""
+        """The length, in scans, of the interruption that was under way at the last reading."""
         scans = self._cells[_AWAY]
         return int(scans) if 0 <= scans < 2**53 else 0
 
@@ -69,8 +69,8 @@ class History:
         self._cells[_READBACK] = mv or _SMALLEST
 
     def note_tried(self, mv: float) -> None:
-        self._turn = turn = (self._turn + 1) % _TRIED_COUNT
-        self._cells[_TRIED + turn] = mv
+        self._tried_index = index = (self._tried_index + 1) % _TRIED_COUNT
+        self._cells[_TRIED + index] = mv
 
     def tried(self) -> list[float]:
         """The last few writes, in no order, with NaN where there was none."""
@@ -105,7 +105,7 @@ class History:
         self._count = 0
 
     def cover(self, scans: float) -> None:
-        """Take the finest stride, a power of two, that reaches this many scans back."""
+        """Choose the smallest stride, a power of two, at which the ring holds this many scans."""
         while self._stride * _SLOTS < scans:
             slots = self._slots()
             slots = slots[len(slots) % 2 :]
@@ -116,21 +116,21 @@ class History:
             self._stride //= 2
             self._rewrite([slot for slot in self._slots()[-_SLOTS // 2 :] for _ in range(2)])
 
-    def replay(self, reach: float = math.inf) -> tuple[int, Iterator[Slot]]:
+    def replay(self, lookback: float = math.inf) -> tuple[int, Iterator[Slot]]:
         """How many scans are known, and (pv, mv) for each of them.
 
-        They begin with a good PV, and go back no further than it takes to have `reach` good ones.
+        They begin with a good PV, and go back only as far as it takes to have `lookback` good ones.
         """
         runs = [(pv, mv, self._stride) for pv, mv in self._slots() if math.isfinite(mv)]
         if self._count:
             runs.append((self._pv_sum / self._count, self._mv_sum / self._count, self._count))
         good = [i for i, run in enumerate(runs) if math.isfinite(run[0])]
-        wanted = int(min(len(good), reach / self._stride + 2))
+        wanted = int(min(len(good), lookback / self._stride + 2))
         first = good[-wanted] if good else len(runs)
         return sum(run[2] for run in runs[first:]), _unfold(runs[first:])
 
     def mean_mv(self, scans: float) -> float:
-        """Over about this many of the last scans; NaN if none is known."""
+        """The mean applied MV over about this many of the last scans; NaN if none is known."""
         recent = self._slots()[-math.ceil(scans / self._stride) :]
         return sum(mv for _, mv in recent) / len(recent) if recent else math.nan
 
@@ -155,7 +155,7 @@ class History:
 
 
 def _unfold(runs: list[tuple[float, float, int]]) -> Iterator[Slot]:
-    """Give the PV a slope inside each run, since a staircase would shake an observer."""
+    """Expand slots to scans. The PV is interpolated, since steps would upset the estimator."""
     for index, (pv, mv, scans) in enumerate(runs):
         before, after = runs[max(index - 1, 0)], runs[min(index + 1, len(runs) - 1)]
         distance = (before[2] + after[2]) / 2 + (scans if 0 < index < len(runs) - 1 else 0)

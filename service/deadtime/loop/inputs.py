@@ -33,14 +33,14 @@ _OWN_ALARMS = {
 
 
 class Input:
-    """One signal. Its `value` is NaN unless its `quality` is good."""
+    """One signal, in its own units. Its `value` is NaN unless its `quality` is good."""
 
-    __slots__ = ("_lenient", "high", "low", "quality", "role", "value")
+    __slots__ = ("_wider_range", "high", "low", "quality", "role", "value")
 
     def __init__(self, role: str, signals: Signals) -> None:
         self.role = role
         self.low, self.high = shared(*signals.valid(role))
-        self._lenient = shared(*signals.valid(role, in_control=False))
+        self._wider_range = shared(*signals.valid(role, in_control=False))
         self.value = nan
         self.quality = Quality.UNREAD
 
@@ -50,7 +50,7 @@ class Input:
         if reading is None:
             self.value, self.quality = nan, Quality.UNREAD
         elif self.low <= reading <= self.high or (
-            not in_control and self._lenient[0] <= reading <= self._lenient[1]
+            not in_control and self._wider_range[0] <= reading <= self._wider_range[1]
         ):
             self.value, self.quality = reading, GOOD
         else:
@@ -65,9 +65,9 @@ class Input:
 
 class Inputs:
     __slots__ = (
-        *("_alarms", "_faults", "applied_mv", "disturbance", "flow", "hindrance", "mv", "permit"),
-        *("operating_point", "pv", "setpoint"),
-    )
+        "_alarms", "_faults", "applied_mv", "blocking_alarm", "disturbance", "flow", "mv",
+        "operating_point", "permit", "pv", "setpoint",
+    )  # fmt: skip
 
     def __init__(self, signals: Signals, alarms: Alarms) -> None:
         self._alarms = alarms
@@ -80,8 +80,8 @@ class Inputs:
         self.flow = Input("flow", signals)
         self.setpoint = Input("setpoint", signals)
         self.operating_point = Input("operating_point", signals)
-        self.hindrance: Alarm | None = Alarm.BAD_PV
-        """Why the readings do not allow automatic control, if they do not."""
+        self.blocking_alarm: Alarm | None = Alarm.BAD_PV
+        """The alarm of the reading that prevents automatic control, if there is one."""
 
     def take(
         self,
@@ -130,7 +130,7 @@ class Inputs:
             self._report()
 
     def lose(self) -> None:
-        """This scan has no usable reading."""
+        """Note that this scan has no usable reading."""
         self.pv.take(None)
         self.mv.take(None)
 
@@ -166,8 +166,8 @@ class Inputs:
             self._alarms.raise_(Alarm.BAD_TAG, f"{causes}; run `deadtime check`")
         else:
             self._alarms.clear(Alarm.BAD_TAG)
-        self.hindrance = None
+        self.blocking_alarm = None
         if self.pv.quality is not GOOD:
-            self.hindrance = Alarm.BAD_PV
+            self.blocking_alarm = Alarm.BAD_PV
         elif self.flow.is_bad:
-            self.hindrance = Alarm.BAD_FLOW
+            self.blocking_alarm = Alarm.BAD_FLOW

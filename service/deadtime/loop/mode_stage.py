@@ -22,27 +22,19 @@ _NO_ROOM = (
     "the PLC keeps the MV at {:g}, so the relay test cannot move it; check that the PLC's program "
     "does not overwrite the tag, and that mv_range has the PLC's limits"
 )
-_PARKED = (
+_AT_SAFE_MV = (
     "the PV ignores the MV, which was therefore set to {:.4g}; the loop went to manual. "
     "Check the instrument and the valve, then select auto"
 )
 
 
 class ModeStage:
-    """Whatever it ends without a command, it ends with an alarm."""
+    """Whenever it ends auto, a test or a move without a command, it raises an alarm."""
 
     __slots__ = (
-        "_alarms",
-        "_autotune",
-        "_blocked_scans",
-        "_listener",
-        "_output",
-        "distrusts_pv",
-        "interruption",
-        "link_is_new",
-        "move",
-        "state",
-    )
+        "_alarms", "_autotune", "_blocked_scans", "_listener", "_output", "distrusts_pv",
+        "interruption", "link_is_new", "move", "state",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -54,9 +46,9 @@ class ModeStage:
     ) -> None:
         self.state = State.HOLD_MANUAL
         self.move = Move(nan)
-        """The operator's MV, or the one from before a test, in the states that have one."""
+        """The MV that is being set or restored. Only the states that write one use it."""
         self.distrusts_pv = False
-        """A guard has tripped, and neither an operator nor the PLC has answered it."""
+        """`no_response` has tripped, and neither an operator nor the PLC has answered it."""
         self.link_is_new = False
         """The connection was opened anew since the last scan, so the PLC may have rebooted."""
         self.interruption = interruption
@@ -68,14 +60,14 @@ class ModeStage:
         return trigger in TRANSITIONS[self.state]
 
     def fire(self, trigger: Trigger, error: TuningError | None = None) -> None:
-        """Go where the table says. `error` is why a test fails, if this ends one."""
+        """Make the transition that the table gives. If that ends a test, it fails with `error`."""
         old = self.state
         self.state = new = TRANSITIONS[old].get(trigger, old)
         if new is old:
             return
         if old.source is Source.RELAY:
             self._blocked_scans = 0
-            self._autotune.end_test(error or (None if trigger is _ending(old) else ABORTED))
+            self._autotune.end_test(error or (None if trigger is _trigger_to_end(old) else ABORTED))
         if old is State.OPEN_AUTO:
             self._alarms.clear(Alarm.CASCADE_OPEN)
         if old.taken:
@@ -91,7 +83,7 @@ class ModeStage:
 
     def end_test(self, error: TuningError | None = None) -> None:
         """End a test in a loop that goes on scanning. Without an error, the test has finished."""
-        self.fire(_ending(self.state), error)
+        self.fire(_trigger_to_end(self.state), error)
 
     def trip(self, alarm: Alarm, text: str | None = None) -> None:
         """End auto or a test with this alarm. In manual there is nothing to end, or to report."""
@@ -100,17 +92,20 @@ class ModeStage:
             self._fire_for(alarm, Trigger.TRIP)
 
     def distrust(self, safe_mv: float) -> None:
-        """End auto at this MV, because the PV ignores the controller's."""
+        """Go to manual at `safe_mv`, because the PV does not respond to the MV."""
         self.move, self.distrusts_pv = Move(safe_mv), True
-        self._alarms.raise_(Alarm.NO_RESPONSE, _PARKED.format(safe_mv))
+        self._alarms.raise_(Alarm.NO_RESPONSE, _AT_SAFE_MV.format(safe_mv))
         self.fire(Trigger.DISTRUST)
 
     def trip_on_fault(self, cause: str) -> None:
         remedy = "the loop went to manual. Check its settings, then select auto"
         self.trip(Alarm.FAULT, f"{cause}; {remedy}")
 
-    def heed_readings(self, permit: bool, hindrance: Alarm | None) -> None:
-        """After a reading, the most binding finding first. `hindrance` is a bad input's alarm."""
+    def react_to_readings(self, permit: bool, blocking_alarm: Alarm | None) -> None:
+        """Fire the triggers that follow from a scan's readings, in order of precedence.
+
+        `blocking_alarm` is the alarm of a bad input that prevents automatic control.
+        """
         if self._alarms.active:
             self._alarms.clear_kinds(Kind.NO_CONTACT)
         if not permit:
@@ -118,22 +113,22 @@ class ModeStage:
             return
         self._alarms.clear(Alarm.PLC_CONTROL)
         if self.state.source in (Source.OPERATOR, Source.RESTORE):
-            self._pursue_move()
+            self._check_move()
         if self._output.verdict is Verdict.FOREIGN:
             self._yield_to_foreign_mv()
-            if self.interruption.scans or hindrance or self.link_is_new:
+            if self.interruption.scans or blocking_alarm or self.link_is_new:
                 self.trip(Alarm.MV_CHANGED)
-        self.heed_writes()
+        self.react_to_failed_writes()
         if self.state in (State.TEST_MANUAL, State.TEST_AUTO):
             self._check_room_for_test()
-        if hindrance:
-            self._fire_for(hindrance, Trigger.INTERRUPT)
+        if blocking_alarm:
+            self._fire_for(blocking_alarm, Trigger.INTERRUPT)
 
-    def heed_writes(self) -> None:
+    def react_to_failed_writes(self) -> None:
         """Writes that keep failing end a test at once, and auto after `resume_within`."""
         if self._output.failure:
             if self.state.source is Source.RELAY:
-                self._fire_for(Alarm.WRITE_REFUSED, _ending(self.state))
+                self._fire_for(Alarm.WRITE_REFUSED, _trigger_to_end(self.state))
             if self.interruption.outlasts_limit(self._output.failing_scans):
                 self.trip(Alarm.INTERRUPTED)
 
@@ -141,7 +136,7 @@ class ModeStage:
         """The inner loop is not in auto. A move goes on if that loop still takes a set point."""
         source = self.state.source
         if source is Source.RELAY:
-            self._fire_for(Alarm.CASCADE_OPEN, _ending(self.state))
+            self._fire_for(Alarm.CASCADE_OPEN, _trigger_to_end(self.state))
         if can_write and source in (Source.RELAY, Source.OPERATOR, Source.RESTORE):
             return
         if source is Source.OPERATOR:
@@ -171,7 +166,7 @@ class ModeStage:
         if self.state.source is not Source.PLC:
             self._alarms.raise_(Alarm.PLC_CONTROL)
             # The PLC hands back only to a healthy loop.
-            self._output.forgive()
+            self._output.reset_failures()
             self.distrusts_pv = False
             if self.state.source is Source.OPERATOR:
                 self._report_lost_move("the PLC took control")
@@ -198,20 +193,20 @@ class ModeStage:
         has_no_room = readback.stops(start) or abs(start - readback.value) <= readback.rounding
         is_blocked = output.verdict is Verdict.LIMITED and has_no_room
         self._blocked_scans = self._blocked_scans + 1 if is_blocked else 0
-        if self._blocked_scans > output.patience:
+        if self._blocked_scans > output.timeout_scans:
             self._alarms.raise_(Alarm.MV_NOT_APPLIED, _NO_ROOM.format(readback.value))
             self._fire_for(Alarm.MV_NOT_APPLIED, Trigger.END_TEST)
 
-    def _pursue_move(self) -> None:
+    def _check_move(self) -> None:
         """End a move that has been read back, or whose time is up."""
         move, output = self.move, self._output
-        if move.waited <= output.patience or self.state.source is Source.RESTORE:
+        if move.waited <= output.timeout_scans or self.state.source is Source.RESTORE:
             move.note_progress(output)
         # An MV is restored at the first possible write, however late that is.
         can_lapse = self.state.source is Source.OPERATOR or move.stopped_short(output)
         if move.has_arrived(output):
             self.fire(Trigger.END_MOVE)
-        elif can_lapse and move.waited >= output.patience:
+        elif can_lapse and move.waited >= output.timeout_scans:
             if not output.failure:
                 self._report_lost_move(f"the PLC holds {output.readback.value:g}")
             self.fire(Trigger.END_MOVE)
@@ -221,7 +216,7 @@ class ModeStage:
         self._alarms.raise_(Alarm.MV_NOT_APPLIED, f"{text}; check the valve, then set it again")
 
     def _fire_for(self, alarm: Alarm, trigger: Trigger) -> None:
-        """A test that this ends fails with the alarm's cause and remedy."""
+        """Fire a trigger. If that ends a test, it fails with the alarm's cause and remedy."""
         error = None
         if self.state.source is Source.RELAY:
             cause, _, remedy = self._alarms.active.get(alarm, alarm.text).rpartition("; ")
@@ -229,5 +224,5 @@ class ModeStage:
         self.fire(trigger, error)
 
 
-def _ending(test: State) -> Trigger:
+def _trigger_to_end(test: State) -> Trigger:
     return Trigger.REMOVE_SIGNAL if test is State.TEST_CLOSED else Trigger.END_TEST

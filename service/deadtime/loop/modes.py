@@ -1,10 +1,10 @@
-"""A loop's states, and the one table that decides between them."""
+"""A loop's states, and the table of transitions between them."""
 
 from enum import Enum, StrEnum, auto
 
 
 class Mode(StrEnum):
-    """What users see."""
+    """The mode that users see. Several states share each mode."""
 
     MANUAL = "manual"
     AUTO = "auto"
@@ -31,7 +31,7 @@ class Source(Enum):
 
 
 class State(Enum):
-    """The mode, the mode that the loop is bound for, and the source of the MV."""
+    """Each state is its mode, the target mode that it returns to, and the source of the MV."""
 
     # fmt: off
     MANUAL              = Mode.MANUAL,   Mode.MANUAL, Source.NONE
@@ -83,9 +83,9 @@ class Trigger(Enum):
     FOREIGN_MV = auto()
     """Somebody else has set the MV."""
     TRIP = auto()
-    """Automatic control can no longer be trusted."""
+    """Automatic control cannot go on, so the loop goes to manual."""
     DISTRUST = auto()
-    """The PV reads as good but cannot be true, so the MV must not stay where it was wound."""
+    """The PV reads as good but does not respond, so the MV must go to a safe value."""
     TAKE_OVER = auto()
     """The PLC has cleared `permit`."""
     OPEN_CASCADE = auto()

@@ -1,4 +1,9 @@
-"""The output stage: limits every MV that the loop chooses, and learns what became of each write."""
+"""The output stage: limits every MV that the loop chooses, and learns what became of each write.
+
+A write is never repeated blindly: the next scan reads the tag and writes afresh. `write_refused` is
+raised at once for a refused write, after `ATTEMPTS` unconfirmed writes in a row, and when the tag
+has ignored confirmed writes for twice `timeout_scans`.
+"""
 
 import math
 from enum import Enum, auto
@@ -33,32 +38,32 @@ class Output:
     """Each scan calls `read_back`, perhaps `send` or `copy`, and then `confirm` or `settle`."""
 
     __slots__ = (
-        *("_alarms", "_history", "_landed", "_result", "_sent", "_step", "_unconfirmed"),
-        *("_unfollowed", "failing_scans", "failure", "high", "low", "mv", "patience", "readback"),
-        *("applied", "verdict"),
-    )
+        "_alarms", "_history", "_ignored_writes", "_landed", "_result", "_sent", "_step",
+        "_unconfirmed", "applied", "failing_scans", "failure", "high", "low", "mv", "readback",
+        "timeout_scans", "verdict",
+    )  # fmt: skip
 
     def __init__(self, signals: Signals, history: History, alarms: Alarms) -> None:
         settings = signals.settings
         self.low, self.high = shared(*settings.mv_range)
         self._step = settings.mv_rate * settings.scan if settings.mv_rate else None
         self._history, self._alarms = history, alarms
-        self.patience = max(ATTEMPTS, math.ceil(signals.timeout / settings.scan))
+        self.timeout_scans = max(ATTEMPTS, math.ceil(signals.timeout / settings.scan))
         """Scans within which a write should be read back."""
-        self.readback = Readback(settings.mv_range, history, self.patience)
+        self.readback = Readback(settings.mv_range, history, self.timeout_scans)
         self.mv = math.nan
         """What the PLC is known to hold, by a confirmed write or by reading. Moves start here."""
         self.applied = math.nan
-        """The MV that the plant had during the last period."""
+        """The MV that the process had during the last period. The controller is told this one."""
         self.verdict = _MATCHES
         self._sent = self._landed = math.nan
         self._result = _WITHHELD
         self.failure: str | None = None
-        """Why writes keep failing, while they do."""
-        self.failing_scans = self._unconfirmed = self._unfollowed = 0
+        """The text of `write_refused` while writes keep failing, and otherwise None."""
+        self.failing_scans = self._unconfirmed = self._ignored_writes = 0
 
     def adopt(self, mv: float) -> None:
-        """Take this MV for our own, from a caller who applies each one exactly as it is given."""
+        """Start from this MV, for a caller that applies each MV exactly as it is given."""
         self.readback.set_resolution(None)
         self.mv = self.readback.value = mv
 
@@ -73,8 +78,8 @@ class Output:
             result = _CONFIRMED
         written, self._result = result is _CONFIRMED, _WITHHELD
         self.verdict = verdict = readback.judge(value, self.mv, written and not interrupted)
-        if not (verdict is _MATCHES and written) or self._unfollowed or self.failure:
-            self._heed(verdict, result, interrupted)
+        if not (verdict is _MATCHES and written) or self._ignored_writes or self.failure:
+            self._handle_mismatch(verdict, result, interrupted)
             # A read-back that only lags would add its lag to the model's dead time.
             if verdict in _LAGGING and written and readback.is_recent:
                 value = self.mv
@@ -101,15 +106,16 @@ class Output:
         return self.verdict is Verdict.LIMITED or (self.verdict is _MATCHES and self._landed == mv)
 
     def window(self, less: float = 0.0) -> tuple[float, float]:
-        """What this scan may write. From an MV outside the range, the range wins over the rate.
+        """The lowest and the highest MV that this scan may write, by `mv_range` and `mv_rate`.
 
-        The rate is counted from the present MV `less` this much.
+        The rate is counted from the present MV minus `less`. If that is outside the range, the
+        range wins over the rate.
         """
         step = self._step
         if step is None:
             return self.low, self.high
         if self.verdict is Verdict.STANDS and not self.readback.is_recent:
-            # A valve that begins to follow again must not find a jump waiting for it.
+            # Pause the ramp, or the valve would jump when the PLC takes writes again.
             step = 0.0
         low, high, mv = self.low, self.high, self.mv - less
         return min(max(mv - step, low), high), max(min(mv + step, high), low)
@@ -148,20 +154,20 @@ class Output:
                     f"the PLC confirms no write of the MV: {reason}; check the PLC and the link"
                 )
 
-    def forgive(self) -> None:
-        """Count failures afresh."""
+    def reset_failures(self) -> None:
+        """Forget the failed writes, and count from zero again."""
         self.failure = None
-        self.failing_scans = self._unconfirmed = self._unfollowed = 0
+        self.failing_scans = self._unconfirmed = self._ignored_writes = 0
 
-    def _heed(self, verdict: Verdict, result: Write, interrupted: bool) -> None:
-        """Everything but a write that was confirmed and has been read back."""
+    def _handle_mismatch(self, verdict: Verdict, result: Write, interrupted: bool) -> None:
+        """Handle every case except a write that was confirmed and has been read back."""
         if result is _CONFIRMED:
             self._check_that_it_follows(verdict)
         if self.failure:
             self.failing_scans += 1
         if verdict is Verdict.FOREIGN:
             self._landed = math.nan
-        # While we write, our own MV is kept through rounding and lag, which would undo small steps.
+        # While we write, keep our own MV. A rounded or late reading would undo small steps.
         lagging = verdict in _LAGGING and not interrupted
         if result is _WITHHELD or self.failure or not (verdict is _MATCHES or lagging):
             self.mv = self.readback.value
@@ -169,19 +175,19 @@ class Output:
     def _check_that_it_follows(self, verdict: Verdict) -> None:
         readback = self.readback
         if verdict in (Verdict.STANDS, Verdict.FOREIGN):
-            self._unfollowed += 1
+            self._ignored_writes += 1
             # Twice the usual time, since a slow read-back looks the same at first.
-            if self._unfollowed >= 2 * self.patience:
+            if self._ignored_writes >= 2 * self.timeout_scans:
                 self._fail(
                     f"the PLC confirms each write of the MV but keeps {readback.value:g}; check "
                     "that its program does not overwrite the tag, or limit it within mv_range"
                 )
             return
-        # After the tag has ignored a large move, only one that it follows proves anything.
-        if readback.moved or not self._unfollowed or verdict is not _MATCHES:
+        # After the tag has ignored a large move, only a move that it follows ends the failure.
+        if readback.moved or not self._ignored_writes or verdict is not _MATCHES:
             if self.failure:
                 self._alarms.clear(Alarm.WRITE_REFUSED)
-            self.forgive()
+            self.reset_failures()
 
     def _fail(self, text: str) -> None:
         self.failure = text

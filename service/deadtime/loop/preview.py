@@ -1,4 +1,4 @@
-"""A tuning tried on its model, from rest and without limits."""
+"""Simulates a tuning on its model, from rest and without limits on the MV."""
 
 import math
 from typing import NamedTuple
@@ -12,15 +12,15 @@ from deadtime.tuning.result import Tuning
 
 # In scans; a bound on the time that a proposal takes.
 _LONGEST = 60_000
-# In apparent dead times: a well-tuned loop has settled after the first, and one that recovers only
-# as fast as the plant's lag is given up to the second on top.
+# In apparent dead times: a well-tuned loop has settled after `_SETTLING`. One that recovers only
+# as fast as the process's lag gets up to `_SLOW_TAIL` more.
 _SETTLING, _SLOW_TAIL = 14, 20
-# A response this many times its natural size has left any chart.
-_OFF_THE_CHART = 100
+# A response this many times its expected size has diverged.
+_DIVERGED = 100
 
 
 class Response(NamedTuple):
-    """NaN from where an unstable loop leaves the chart."""
+    """One value for each scan. Values are NaN from where an unstable loop has diverged."""
 
     pv: Floats
     mv: Floats
@@ -44,15 +44,16 @@ def respond(
     misread: int = 0,
     patience: int = 1,
 ) -> Response:
-    """To steps of the set point and the load, and to `misread` readings that are 1 too high.
+    """The response to a set-point step (PV units) and a load step (MV units).
 
-    The run is `patience` times as long as a well-tuned loop needs to settle.
+    The first `misread` readings are 1 too high. The run is `patience` times as long as a well-tuned
+    loop needs to settle.
     """
     scans = scans_to_settle(model, tuning.scan, patience)
     plant, controller = sample(model.transfer(), tuning.scan), build(tuning)
     state, pv, mvs = np.zeros(plant.b.size), np.zeros(scans + plant.delay + 1), np.zeros(scans - 1)
-    upset = load * abs(model.gain) * (scans * tuning.scan) ** model.integrating
-    chart = _OFF_THE_CHART * (setpoint + upset + bool(misread))
+    load_effect = load * abs(model.gain) * (scans * tuning.scan) ** model.integrating
+    bound = _DIVERGED * (setpoint + load_effect + bool(misread))
     controller.start(0.0, 0.0)
     controller.update(0.0, 0.0)
     controller.engage(0.0)
@@ -60,7 +61,7 @@ def respond(
         mvs[k] = mv = controller.output(setpoint, -math.inf, math.inf)
         pv[k + 1 + plant.delay] = plant.c @ state + plant.d * (mv + load)
         state += plant.a @ state + plant.b * (mv + load)
-        if not abs(pv[k + 1]) < chart:
+        if not abs(pv[k + 1]) < bound:
             pv[k + 1 :] = mvs[k + 1 :] = math.nan
             break
         controller.update(float(pv[k + 1]) + (k < misread), mv)

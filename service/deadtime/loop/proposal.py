@@ -1,4 +1,9 @@
-"""From the record of a relay test to a tuning that waits for an operator's word."""
+"""Turns the record of a relay test into a proposed tuning.
+
+The design is checked on the other plants that fit the record about as well as the model. If it is
+fragile on one of them it is made more cautious, and if that does not help there is no proposal. Ms
+is the peak of the sensitivity function.
+"""
 
 import hashlib
 import math
@@ -22,10 +27,10 @@ from deadtime.tuning.settings import ControllerSettings, RobustSettings, SmithSe
 if TYPE_CHECKING:
     from deadtime.identification.fit.estimate import Fit
 
-# Of each curve; about the width of the faceplate's chart in pixels.
+# The most points in a curve: about the width of the faceplate's chart in pixels.
 _POINTS = 500
 MS_ALLOWANCE = 1.5
-"""On a plant that the record allows, Ms may be this many times what it is on the model."""
+"""On another plant that fits the record, Ms may be this many times what it is on the model."""
 # The Ms to compare with for a tuning that has none of its own: the usual limit of good tuning.
 _USUAL_MS = 2.0
 # A second design allows for twice the uncertainty, and this much more in case that was near zero.
@@ -34,29 +39,29 @@ _MORE_UNCERTAINTY = 0.2
 
 class Proposal(Table):
     id: str
-    """Tells it from any other, so that a command can name the one that was shown."""
+    """Identifies it, so that a command can accept exactly the proposal that was shown."""
     tuning: Tuning
     plausible: tuple[Transfer, ...]
-    """Plants that the record allows, on which a design at another speed is checked."""
-    origin: tuple[float, float]
-    """The operating point: the PV and MV at which the plant would have rested before the test."""
+    """Other plants that fit the record. A design at another speed is checked on them."""
+    operating_point: tuple[float, float]
+    """The PV and the MV at which the process would have rested before the test."""
     quality: dict[str, float]
     uncertainty: dict[str, float]
     warnings: tuple[str, ...]
     present_margins: Margins | None
-    """Of the tuning in use, on the new model."""
+    """The margins of the tuning in use, on the new model."""
     valve_duty: ValveDuty
     test: dict[str, list[float | None]]
     response: dict[str, Any]
 
     def summary(self) -> dict[str, Any]:
-        tuning, present = self.tuning, self.present_margins
+        tuning = self.tuning
         return {
             "id": self.id,
             "model": tuning.model.as_table() if tuning.model else None,
             "controller": tuning.resolved,
-            "margins": tuning.margins.model_dump(mode="json") if tuning.margins else None,
-            "present_margins": present.model_dump(mode="json") if present else None,
+            "margins": margins_table(tuning.margins),
+            "present_margins": margins_table(self.present_margins),
             "warnings": [*self.warnings, *tuning.warnings],
             "quality": self.quality,
             "uncertainty": self.uncertainty,
@@ -70,13 +75,13 @@ def propose(record: Record, settings: ControllerSettings, present: Tuning | None
     """Fit the record and design for the model, or raise a TuningError."""
     from deadtime.identification.fit.estimate import fit  # brings in most of scipy
 
-    kaya_lags = (1 if settings.td == 0 else 2) if isinstance(settings, SmithSettings) else None
-    found = fit(record, kaya_lags)
+    smith_lags = (1 if settings.td == 0 else 2) if isinstance(settings, SmithSettings) else None
+    found = fit(record, smith_lags)
     scan = record.loop_scan or record.scan
     if record.added is not None and present and sign_of(present) * found.model.gain < 0:
         raise TuningError(
             "uncertain",
-            "the best model's gain has not the sign that the running controller is set for",
+            "the best model's gain does not have the sign that the running controller is set for",
             "raise the amplitude, or test with the loop open",
         )
     warnings = found.warnings
@@ -99,7 +104,7 @@ def propose(record: Record, settings: ControllerSettings, present: Tuning | None
         id=hashlib.sha256(record.pv.tobytes() + tuning.model_dump_json().encode()).hexdigest()[:16],
         tuning=tuning.model_copy(update={"findings": findings}),
         plausible=found.plausible,
-        origin=found.operating_point,
+        operating_point=found.operating_point,
         quality=found.quality,
         uncertainty=found.uncertainty,
         warnings=warnings,
@@ -110,13 +115,17 @@ def propose(record: Record, settings: ControllerSettings, present: Tuning | None
     )
 
 
+def margins_table(margins: Margins | None) -> dict[str, Any] | None:
+    return margins.model_dump(mode="json") if margins else None
+
+
 def sign_of(tuning: Tuning) -> int:
-    """Of the plant's gain, as this tuning takes it."""
+    """The sign of the process gain that this tuning assumes."""
     return 1 if (tuning.model.gain if tuning.model else tuning.resolved["kp"]) > 0 else -1
 
 
 def _design(found: "Fit", settings: ControllerSettings, scan: float) -> Tuning:
-    """A design that also holds on the other plants that the record allows."""
+    """A design that is also robust on the other plants that fit the record."""
     uncertainty = found.uncertainty["response"]
     wider = min(2 * uncertainty + _MORE_UNCERTAINTY, 1.0)
     for allowed, tolerable in ((uncertainty, 0.0), (wider, FRAGILE_MS)):
@@ -127,7 +136,7 @@ def _design(found: "Fit", settings: ControllerSettings, scan: float) -> Tuning:
             return tuning
     raise TuningError(
         "uncertain",
-        "the controller would be fragile on a plant that fits the test as well as the model does",
+        "the controller would be fragile on a process that fits the test as well as the model does",
         "test again with a larger amplitude, or choose slower controller settings",
     )
 
@@ -135,7 +144,11 @@ def _design(found: "Fit", settings: ControllerSettings, scan: float) -> Tuning:
 def _design_for_unstable(
     found: "Fit", plant: Transfer, settings: ControllerSettings, scan: float
 ) -> Tuning:
-    """Caution means a lower gain, which loses such a plant. So a second design has none."""
+    """A design that holds an unstable process.
+
+    Caution lowers the controller's gain, which can lose such a process. So `fall_back` is off, and
+    the second attempt allows for no uncertainty.
+    """
     if isinstance(settings, RobustSettings):
         settings = settings.model_copy(update={"fall_back": False})
     for allowed in (found.uncertainty["response"], 0.0):

@@ -81,9 +81,11 @@ class Loop:
     ) -> float:
         """One scan period passes; returns the MV for the next. A PV of None or NaN is bad.
 
-        `applied_mv` is what the plant really had during the period, if that is not the last MV
-        returned. When a relay test ends, the model is fitted inside this call, and so is what the
-        loop learns. A schedule by `operating_point` needs that reading in every scan.
+        `applied_mv` is the MV that the process really had during the period, if that is not the
+        last one returned. It must be the output after any limits, and not a position reading, whose
+        calibration error would leave a lasting control error. A schedule by `operating_point` needs
+        that reading in every scan. The fits of a relay test and of learning run inside this call,
+        which then takes longer.
         """
         core = self._core
         self._clock.seconds += core.settings.scan
@@ -116,6 +118,7 @@ class Loop:
         commands.SelectMode(mode).apply(self._core)
 
     def set_setpoint(self, value: float) -> None:
+        """In PV units, within `setpoint_range`. The loop ramps to it under `setpoint_rate`."""
         commands.SetSetpoint(value).apply(self._core)
 
     def set_mv(self, value: float) -> None:
@@ -139,7 +142,8 @@ class Loop:
     ) -> None:
         """Start a relay test from manual or auto. A limit left out comes from the config.
 
-        With `closed_loop`, the relay runs on top of the controller, and the loop must be in auto.
+        `amplitude` is in MV units, `max_deviation` in PV units and `timeout` in seconds. With
+        `closed_loop`, the relay runs on top of the controller, and the loop must be in auto.
         """
         commands.StartTest(amplitude, max_deviation, timeout, closed_loop).apply(self._core)
 
@@ -148,6 +152,7 @@ class Loop:
         commands.AbortTest().apply(self._core)
 
     def accept_autotune(self) -> None:
+        """Put the proposed tuning in use, without a bump."""
         commands.AcceptProposal().apply(self._core)
 
     def discard_autotune(self) -> None:

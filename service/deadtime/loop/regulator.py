@@ -1,8 +1,12 @@
-"""The controller stage: keeps the control law warm, and engages or changes it without a bump.
+"""The controller stage: keeps the control law up to date in every mode, and hands over to it.
 
 A new controller starts at an early point of the history and is run through the rest, so that it
-knows the moves still inside the dead time. That replay, and missed scans, form a backlog that is
-worked off a little at each scan; the MV stays where it is meanwhile.
+knows the moves still inside the dead time. That replay and any missed scans form a backlog, which
+is worked off a little in each scan. The MV stays where it is meanwhile. Feed-forward starts afresh
+with a new controller, so feedback deals with a disturbance that is already under way.
+
+At a hand-over, the difference between the present MV and the controller's output becomes an offset
+that fades (bumpless transfer).
 """
 
 import math
@@ -38,6 +42,15 @@ STEPS_PER_SCAN = 64
 _STEPS_PER_COMMAND = 2000
 # A schedule's controllers share those steps, but each gets at least so many.
 _FEWEST_STEPS = 24
+# The past matters to a controller for this many half periods, and for at least this many scans.
+_LOOKBACK_HALF_PERIODS, _SHORTEST_LOOKBACK = 4, 200.0
+# A backlog of this many lookbacks, on top of one command's steps, is not going to be worked off.
+_OVERRUN_LOOKBACKS = 4
+# The offset of a hand-over fades by this many time constants in one half period.
+_FADE_RATE = 6
+# A replay starts from the mean of its first scans, so that noise is not taken for the steady
+# state. It uses no more than this many scans, and no more than one in this many.
+_AVERAGED_SCANS = 16
 
 
 class Handover(Enum):
@@ -55,7 +68,7 @@ _NO_HANDOVER = Handover.NONE
 
 
 @dataclass(slots=True)
-class _Stretch:
+class _Segment:
     """Scans that the controller has yet to see, all with one measured disturbance and flow."""
 
     scans: int
@@ -66,13 +79,12 @@ class _Stretch:
 
 class Regulator:
     __slots__ = (
-        *("_backlog", "_behind", "_controller", "_fade", "_history", "_last_disturbance"),
-        *("_load_at_start", "_measured", "_measured_at_start", "_mv", "_offset", "_settings"),
-        *("_unmeasured", "flow", "half_period", "handover", "initial_point", "reach", "ready"),
-        *("_attentive", "_between", "_first_scans", "_has_speed", "_response", "_transport"),
-        *("added", "hold", "tuning", "usable"),
-        *("_blend", "_span", "installed", "ladder", "position"),
-    )
+        "_backlog", "_backlog_scans", "_between", "_blend", "_controller", "_dead_time_scans",
+        "_fade", "_first_scans", "_has_speed", "_history", "_last_disturbance", "_load_at_start",
+        "_measured", "_measured_at_start", "_must_prepare_pv", "_mv", "_offset", "_response_scans",
+        "_settings", "_span", "_unmeasured", "added", "flow", "half_period", "handover", "hold",
+        "initial_point", "installed", "ladder", "lookback", "position", "ready", "tuning", "usable",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -81,24 +93,24 @@ class Regulator:
         tuning: Tuning | None,
         span: float | None = None,
     ) -> None:
-        """`span` is that of the signal which a schedule follows."""
+        """`span` is the width of the range of the schedule's signal, in that signal's units."""
         self._span = span
         self._blend: Blend | None = None
         self.position = math.nan
-        """Where the loop is on its schedule."""
+        """The filtered value of the schedule's signal, which weights the designs."""
         self._settings = settings
         self._history = history
         self._controller: Controller | None = None
-        self._backlog: deque[_Stretch] = deque()
-        self._behind = 0
+        self._backlog: deque[_Segment] = deque()
+        self._backlog_scans = 0
         self.ready = False
-        """There is a controller, and it is up to date."""
+        """Whether there is a controller, and it has no backlog."""
         self._offset = self._mv = self._last_disturbance = self._load_at_start = 0.0
         self._measured: float | None = None
         self._measured_at_start: float | None = None
         self._unmeasured = 0
         self.added = 0.0
-        """What a relay test added to the last MV. To the controller it is a load."""
+        """What a closed-loop test added to the last MV. The controller sees it as a load."""
         self.flow = Flow()
         self.initial_point: OperatingPoint | None = None
         self.handover = Handover.NONE
@@ -109,9 +121,9 @@ class Regulator:
         self._use(tuning)
 
     @property
-    def starved(self) -> bool:
-        """Scans are missed faster than the backlog shrinks."""
-        return self._behind > 4 * self.reach + _STEPS_PER_COMMAND
+    def is_overrun(self) -> bool:
+        """Whether scans are missed faster than the backlog shrinks."""
+        return self._backlog_scans > _OVERRUN_LOOKBACKS * self.lookback + _STEPS_PER_COMMAND
 
     @property
     def disturbance(self) -> float:
@@ -126,9 +138,9 @@ class Regulator:
         return self._measured
 
     def estimates(self) -> tuple[float, float]:
-        """The predicted PV and the load."""
+        """The PV one dead time ahead (NaN if unknown), and the estimated load in MV units."""
         controller = self._controller
-        if controller is None or self._behind:
+        if controller is None or self._backlog_scans:
             return math.nan, self._last_disturbance
         return controller.prediction, self._load_at_start + controller.disturbance
 
@@ -152,10 +164,10 @@ class Regulator:
             self.handover = Handover.IN_AUTO
 
     def forget(self) -> None:
-        """Start afresh from the next good reading."""
+        """Drop the controller and the history, and start afresh from the next good reading."""
         self._drop()
         self._history.forget()
-        self._first_scans, self._attentive = [], True
+        self._first_scans, self._must_prepare_pv = [], True
 
     def take_flow(self, flow: float) -> bool:
         """Take a good reading. True if the nominal flow that is assumed has changed."""
@@ -177,15 +189,15 @@ class Regulator:
         self._measured, self._unmeasured = value, 0
 
     def advance(self, pv: float, applied: float) -> None:
-        """One scan has passed."""
+        """Update the controller by one scan, with the PV at its end and the MV during it."""
         reading, hold = pv, self.hold
-        if self._attentive:
-            pv = self._attend(reading, applied)
+        if self._must_prepare_pv:
+            pv = self._prepare_pv(reading, applied)
         elif reading == hold.reading:
             hold.age += 1
         elif hold.age:
             hold.change(reading)
-            self._attentive = hold.recognised
+            self._must_prepare_pv = hold.recognised
         else:
             hold.reading = reading
         self._history.add(reading, applied)
@@ -193,20 +205,20 @@ class Regulator:
             applied, self.added = applied - self.added, 0.0
         controller = self._controller
         if controller is None:
-            self._start(STEPS_PER_SCAN, self.reach)
-        elif self._behind:
+            self._start(STEPS_PER_SCAN, self.lookback)
+        elif self._backlog_scans:
             self._queue(1, repeat((pv, applied)))
             self._catch_up(controller, STEPS_PER_SCAN)
         elif self._measured is None:
             controller.update(pv, applied, 0.0, self.flow.ratio)
         else:
-            controller.update(pv, applied, self._change(), self.flow.ratio)
+            controller.update(pv, applied, self._measured_change(), self.flow.ratio)
 
     def coast(self, scans: int, applied: float) -> None:
-        """Scans have passed without a reading."""
+        """Advance the model by scans that had no reading."""
         self._between = None
         self.hold.age += scans
-        if scans > self.reach:
+        if scans > self.lookback:
             self.forget()
             return
         self._history.add_gap(scans, applied)
@@ -222,22 +234,22 @@ class Regulator:
         assert controller is not None
         low, high = output.window(added)
         if self.handover is not _NO_HANDOVER:
-            # Only from manual may the valve be where someone else put it. Otherwise it lags us.
+            # After manual, start from the applied MV. In other cases that is only our MV, late.
             elsewhere = self.handover is Handover.FROM_MANUAL and output.in_range(output.applied)
             self._mv = (output.applied if elsewhere else output.mv) - added
             return self._take_over(controller, setpoint, pv, low, high)
         if setpoint.moving:
             setpoint.advance(pv, self._horizon(), follows_trend=self._has_speed)
         if self._offset:
-            return self._eased(controller, setpoint.aim, low, high)
+            return self._output_with_offset(controller, setpoint.aim, low, high)
         return controller.output(setpoint.aim, low, high)
 
     def _horizon(self) -> float:
         """The scans by which the PV trails a set point that ramps; 0 if the law has no such lag."""
-        return self._response + self._transport / max(self.flow.ratio, STANDSTILL)
+        return self._response_scans + self._dead_time_scans / max(self.flow.ratio, STANDSTILL)
 
-    def _attend(self, reading: float, applied: float) -> float:
-        """Take one of the first readings, or a held one. Gives the PV for the controller."""
+    def _prepare_pv(self, reading: float, applied: float) -> float:
+        """The PV for the controller, if the reading is one of the first or is sampled and held."""
         hold, pv = self.hold, reading
         if self._first_scans is not None and reading == reading:
             self._first_scans.append((reading, applied))
@@ -254,20 +266,20 @@ class Regulator:
             hold.age += 1
         else:
             hold.change(reading)
-        self._attentive = hold.recognised or self._first_scans is not None
+        self._must_prepare_pv = hold.recognised or self._first_scans is not None
         return pv
 
     def _review_first_scans(self, scans: list[Slot]) -> None:
         """If the first reading was a spike, start again without it. The last is yet to be added."""
         self._first_scans = None
         low, high = self._settings.pv_range
-        if mended := first_readings.without_spike(scans, high - low):
+        if corrected := first_readings.without_spike(scans, high - low):
             self._drop()
             self._history.forget()
-            for pv, mv in mended[:-1]:
+            for pv, mv in corrected[:-1]:
                 self._history.add(pv, mv)
             if (point := self.initial_point) and point.pv == scans[0][0]:
-                self.initial_point = point.model_copy(update={"pv": mended[0][0]})
+                self.initial_point = point.model_copy(update={"pv": corrected[0][0]})
 
     def _take_over(
         self, controller: Controller, setpoint: Setpoint, pv: float, low: float, high: float
@@ -295,10 +307,13 @@ class Regulator:
         self._offset = 0.0 if math.isnan(old) else self._mv - first_output(old)
         return self._mv if old == setpoint.aim else first_output(setpoint.aim) + self._offset
 
-    def _eased(self, controller: Controller, setpoint: float, low: float, high: float) -> float:
+    def _output_with_offset(
+        self, controller: Controller, setpoint: float, low: float, high: float
+    ) -> float:
+        """The controller's output plus the fading offset of the last hand-over."""
         offset = self._offset * self._fade
         wanted = controller.output(setpoint, low - offset, high - offset)
-        # What was held back may have been a brief kick, whose end must not show as a reverse one.
+        # The offset may have cancelled a brief kick. It must not kick back when that ends.
         gap = self._mv - wanted
         offset = min(max(offset, min(gap, 0.0)), max(gap, 0.0))
         self._offset = offset if abs(offset) > 1e-12 * (high - low) else 0.0
@@ -314,22 +329,30 @@ class Regulator:
         slowest = max(half_period_of(each.model if each else None, scan) for each in designs)
         period = tuning.resolved.get("reject_period") if tuning else None
         # How far back, in scans, the past still matters to the controller.
-        self.reach = max(200.0, 4 * slowest, 2 * (period or 0) / scan)
-        self.focus(tuning)
+        self.lookback = max(
+            _SHORTEST_LOOKBACK, _LOOKBACK_HALF_PERIODS * slowest, 2 * (period or 0) / scan
+        )
+        self.use_time_scales_of(tuning)
 
-    def focus(self, tuning: Tuning | None) -> None:
-        """Go by this design in all but the control law. It is the installed one, or its rung."""
+    def use_time_scales_of(self, tuning: Tuning | None) -> None:
+        """Take the time scales from this design. The control law does not change.
+
+        With a schedule it is the design nearest to the operating point, and otherwise the installed
+        tuning.
+        """
         self.tuning = tuning
         self.half_period = half_period_of(tuning.model if tuning else None, self._settings.scan)
-        self._fade = math.exp(-6 / self.half_period)
-        self._response = self._transport = 0.0
-        self._has_speed, self._attentive, self._between = False, True, None
+        self._fade = math.exp(-_FADE_RATE / self.half_period)
+        self._response_scans = self._dead_time_scans = 0.0
+        self._has_speed, self._must_prepare_pv, self._between = False, True, None
         if tuning and tuning.parameters:
             model, table, _ = tuning.as_robust()
-            # A tuning from before `speed` runs as it did, on the set point and the PV as they come.
+            # A tuning of version 0.1.0 has no `speed`, and gets the set point and the PV unchanged.
             self._has_speed = table.speed is not None
-            self._response = (table.response_time - min(model.lead, 0.0)) / tuning.scan + HOLD_DELAY
-            self._transport = model.dead_time / tuning.scan
+            self._response_scans = (
+                table.response_time - min(model.lead, 0.0)
+            ) / tuning.scan + HOLD_DELAY
+            self._dead_time_scans = model.dead_time / tuning.scan
         if tuning and tuning.sample_period:
             self.hold.expect(tuning.sample_period / tuning.scan)
 
@@ -337,29 +360,30 @@ class Regulator:
         self._last_disturbance = self.disturbance
         self._controller = self._blend = None
         self._backlog.clear()
-        self._behind = 0
+        self._backlog_scans = 0
         self.ready = False
 
-    def _change(self) -> float:
+    def _measured_change(self) -> float:
+        """The change of the measured disturbance since the controller started."""
         if self._measured is None or self._measured_at_start is None:
             return 0.0
         return self._measured - self._measured_at_start
 
     def _measured_load(self) -> float:
-        """The load at the plant's input that would do what the measured disturbance does."""
+        """The load, in MV units, that has the same steady effect as the measured disturbance."""
         path, model = self._settings.disturbance_model, self.tuning.model if self.tuning else None
         if path and model and path.integrating == model.integrating:
-            return path.gain / model.gain * self._change()
+            return path.gain / model.gain * self._measured_change()
         return 0.0
 
-    def _start(self, steps: int, reach: float) -> None:
+    def _start(self, steps: int, lookback: float) -> None:
+        """Build the controller, queue `lookback` scans of history, and work off `steps` of them."""
         if self.tuning is None or not self.usable:
             return
-        scans, samples = self._history.replay(reach)
+        scans, samples = self._history.replay(lookback)
         if not scans:
             return
-        # The mean of the first few, so that noise is not taken for the resting point.
-        head = list(islice(samples, max(1, min(scans // 16, 16))))
+        head = list(islice(samples, max(1, min(scans // _AVERAGED_SCANS, _AVERAGED_SCANS))))
         good = [pv for pv, _ in head if math.isfinite(pv)]
         pv, mv = sum(good) / len(good), sum(mv for _, mv in head) / len(head)
         controller: Controller
@@ -378,7 +402,7 @@ class Regulator:
         self._queue(scans, chain(head, samples))
         self._controller = controller
         self._catch_up(controller, steps)
-        self._history.cover(self.reach)
+        self._history.cover(self.lookback)
 
     def _build(self, tuning: Tuning) -> Controller:
         settings, has_flow = self._settings, self.flow.value is not None
@@ -387,7 +411,7 @@ class Regulator:
         )
 
     def _steady_load(self, pv: float, mv: float) -> float:
-        """The load, counted from the initial point, under which the plant rests at this one."""
+        """The load that holds the process at this PV and MV. It is zero at the initial point."""
         point, model = self.initial_point, self.tuning.model if self.tuning else None
         if point is None or model is None:
             return self._last_disturbance
@@ -401,22 +425,22 @@ class Regulator:
     def _queue(self, scans: int, samples: Iterator[Slot]) -> None:
         if scans:
             self._last_disturbance = self.disturbance
-            self._behind += scans
+            self._backlog_scans += scans
             self.ready = False
-            self._backlog.append(_Stretch(scans, samples, self._change(), self.flow.ratio))
+            self._backlog.append(_Segment(scans, samples, self._measured_change(), self.flow.ratio))
 
     def _catch_up(self, controller: Controller, steps: int) -> None:
         update = controller.update
         if self._blend:
             steps = max(steps // len(self._blend), _FEWEST_STEPS)
         while steps and self._backlog:
-            stretch = self._backlog[0]
-            scans, measured, flow = min(steps, stretch.scans), stretch.measured, stretch.flow
-            for pv, mv in islice(stretch.samples, scans):
+            segment = self._backlog[0]
+            scans, measured, flow = min(steps, segment.scans), segment.measured, segment.flow
+            for pv, mv in islice(segment.samples, scans):
                 update(pv, mv, measured, flow)
             steps -= scans
-            self._behind -= scans
-            stretch.scans -= scans
-            if not stretch.scans:
+            self._backlog_scans -= scans
+            segment.scans -= scans
+            if not segment.scans:
                 self._backlog.popleft()
-        self.ready = not self._behind
+        self.ready = not self._backlog_scans

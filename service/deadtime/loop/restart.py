@@ -9,7 +9,7 @@ from deadtime.loop.saved import SavedLoop
 from deadtime.loop.status import json_number
 
 # Seconds. It stands for any time that is unknown, or too long to matter.
-_FOR_EVER = 1e12
+_VERY_LONG = 1e12
 _RESTARTED = TuningError("restarted", "the daemon stopped during the test", "run it again")
 
 
@@ -36,7 +36,7 @@ def save(loop: LoopCore) -> SavedLoop:
 
 
 def restore(loop: LoopCore, saved: SavedLoop, seconds_away: float) -> None:
-    """Before the first scan. The time away then counts like any other interruption."""
+    """Load the saved state before the first scan. The time away counts as an interruption."""
     regulator, setpoint, modes = loop.regulator, loop.setpoint, loop.modes
     regulator.initial_point = point = saved.initial_point
     regulator.flow.assumed = point.flow if point else None
@@ -71,7 +71,7 @@ def restore(loop: LoopCore, saved: SavedLoop, seconds_away: float) -> None:
             modes.trip_on_fault("the stored tuning or set point does not fit the config")
 
     # A clock that went backwards says nothing of how long it was.
-    seconds = min(seconds_away, _FOR_EVER) if seconds_away >= 0 else _FOR_EVER
+    seconds = min(seconds_away, _VERY_LONG) if seconds_away >= 0 else _VERY_LONG
     loop.interruption.scans = loop.history.away
     loop.skip(max(1, round(seconds / loop.settings.scan)))
 

@@ -34,7 +34,7 @@ class SavedLoop(Table):
     operator_mv: float | None = None
     """An operator's MV that has yet to be read back."""
     steady_mv: float | None = None
-    """In auto, the MV that a guard would go back to."""
+    """In auto, the MV that is restored if `no_response` trips and there is no `safe_mv`."""
     last_change: tuple[float, float] | None = None
     """The PV and the MV when the reading last changed, if the MV has since moved far."""
     distrusts_pv: bool = False
@@ -53,7 +53,7 @@ class SavedLoop(Table):
         return self.model_dump_json(by_alias=True, exclude_defaults=True)
 
     def shortened(self) -> Self:
-        """Without what can be done without, to fit a block of fixed size."""
+        """A copy with only what a restart must have, to fit a block of fixed size."""
         if not (self.alarms or self.listed or self.relay_levels or self.last_change):
             return self
         codes = dict.fromkeys(self.alarms, "")

@@ -1,4 +1,8 @@
-"""The schedule's stage: where the loop is, and which design its monitors should go by."""
+"""Gain scheduling: filters the schedule's signal, and chooses the design for the monitors.
+
+All designs run in every scan and are told the applied MV, so moving between them gives no bump.
+Values are in the units of the schedule's signal.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,9 +19,9 @@ from deadtime.tuning.schedule import nearest, with_point
 # In half periods, the lag through which the schedule follows its signal. It keeps noise out of
 # the weights. The MV's is longer, since the weights act on the MV at once.
 _LAG = {"pv": 0.25, "setpoint": 0.5, "mv": 1.0, "operating_point": 0.25}
-# The monitors start afresh with each design, so they follow a mean that a swing hardly moves,
+# The monitors start afresh with each design, so they follow a lag that smooths an oscillation.
 _SLOW_LAG = 2.0
-# and change only to a design that is nearer than this share of the distance to theirs.
+# Hysteresis: another design must be nearer than this share of the distance to the present one.
 _NEARER = 0.4
 _UNLIKE = (
     "this model differs from the schedule's in its sign, or in whether it integrates; accepting "
@@ -26,30 +30,30 @@ _UNLIKE = (
 
 
 class Scheduler:
-    __slots__ = ("_focus", "_slow", "_test_scans", "_test_sum", "by", "place", "span")
+    __slots__ = ("_centre", "_design_at", "_test_scans", "_test_sum", "by", "place", "span")
 
     def __init__(self, by: Axis, span: float | None) -> None:
         self.by, self.span = by, span
-        self.place = self._slow = math.nan
-        """Where the plant is. By set point, that is its PV."""
-        self._focus: float | None = None
+        self.place = self._centre = math.nan
+        """The operating point of the process. For a schedule by set point, it is the PV."""
+        self._design_at: float | None = None
         self._test_sum, self._test_scans = 0.0, 0
 
     def step(
         self, regulator: Regulator, inputs: Inputs, setpoint: float, mv: float, in_test: bool
     ) -> None:
-        """One scan. A bad reading leaves the loop where it was."""
+        """Filter the signal for one scan, and weight the designs. A bad reading changes nothing."""
         by = self.by
         if by == "operating_point":
             reading = inputs.operating_point.value
         else:
             reading = mv if by == "mv" else inputs.pv.value
         lag = regulator.half_period
-        self.place = position = _followed(self.place, reading, _LAG[by] * lag)
+        self.place = position = _filtered(self.place, reading, _LAG[by] * lag)
         if by == "setpoint":
             target = reading if math.isnan(setpoint) else setpoint
-            position = _followed(regulator.position, target, _LAG[by] * lag)
-        self._slow = _followed(self._slow, position, _SLOW_LAG * lag)
+            position = _filtered(regulator.position, target, _LAG[by] * lag)
+        self._centre = _filtered(self._centre, position, _SLOW_LAG * lag)
         regulator.move_to(position)
         if in_test and reading == reading:
             self._test_sum += reading
@@ -57,21 +61,22 @@ class Scheduler:
 
     @property
     def centre(self) -> float:
-        """The middle of whatever swing the loop is in."""
-        return self._slow
+        """The slowly filtered signal, which is the centre of any oscillation."""
+        return self._centre
 
-    def refocus(self, regulator: Regulator, *, anew: bool = False) -> bool:
-        """Give the regulator the design for where the loop has settled. True if it is another."""
+    def select_design(self, regulator: Regulator, *, anew: bool = False) -> bool:
+        """Give the regulator the design that is nearest to `centre`. True if that is a new one."""
         schedule = regulator.installed and regulator.installed.schedule
         if anew:
-            self._focus = None
-        if not schedule or math.isnan(self._slow):
+            self._design_at = None
+        if not schedule or math.isnan(self._centre):
             return False
-        rung, focus = nearest(schedule.rungs, self._slow), self._focus
-        if focus is not None and abs(rung.at - self._slow) >= _NEARER * abs(focus - self._slow):
+        rung, present = nearest(schedule.rungs, self._centre), self._design_at
+        distance = abs(rung.at - self._centre)
+        if present is not None and distance >= _NEARER * abs(present - self._centre):
             return False
-        self._focus = rung.at
-        regulator.focus(rung.tuning)
+        self._design_at = rung.at
+        regulator.use_time_scales_of(rung.tuning)
         return True
 
     def begin_test(self) -> None:
@@ -80,12 +85,13 @@ class Scheduler:
     def placing(
         self, fit: Callable[[], Proposal], present: Tuning | None
     ) -> Callable[[], Proposal]:
-        """A fit whose proposal is the whole schedule, with a point where the test ran."""
+        """Wrap a fit, so that it proposes the whole schedule with a point where the test ran."""
         at = self._test_sum / self._test_scans if self._test_scans else self.place
         return partial(_placed, fit, present, self.by, self.span, at)
 
 
-def _followed(value: float, reading: float, lag: float) -> float:
+def _filtered(value: float, reading: float, lag: float) -> float:
+    """One step of a first-order filter with a lag of this many scans. NaN is skipped."""
     if value != value:
         return reading
     return value + (reading - value) / (1 + lag) if reading == reading else value

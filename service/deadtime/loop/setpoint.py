@@ -1,6 +1,9 @@
 """The set-point stage. The set point follows the PV until one is set or the loop goes to auto.
 
-value (the operator's target) -> working (after `setpoint_rate`) -> aim (the controller's)
+  value (the operator's target) -> working (after `setpoint_rate`) -> aim (the controller's)
+
+All three are in PV units. The PV trails a ramp by the dead time plus the response time, which is
+called the horizon. So on a ramp the aim leads the working set point by one horizon.
 """
 
 import math
@@ -9,13 +12,13 @@ from typing import Protocol
 from deadtime.control.ramp import LagTrim, RampFollower
 from deadtime.loop.settings import LoopSettings
 
-# As a share of pv_range: how far a PV may wander from a set point that only mirrored it.
+# As a share of pv_range: how far a PV may wander from a set point that was copied from it.
 _WANDER = 0.005
-# The aim moves at up to this many times `setpoint_rate`, which gains its lead in one horizon.
+# The aim moves at up to this many times `setpoint_rate`, so it gains its lead in one horizon.
 _CATCH_UP = 2.0
 # A relay test lasts a few ultimate periods, and what it did to the PV has died away after this
 # many times its length, counted from its start.
-_AFTERMATH = 3
+_TEST_LENGTHS = 3
 
 
 class _Test(Protocol):
@@ -24,26 +27,16 @@ class _Test(Protocol):
 
 class Setpoint:
     __slots__ = (
-        *(
-            "_rate",
-            "_seen",
-            "_since_test",
-            "_test",
-            "_trend",
-            "_trim",
-            "_wander",
-            "acted_on",
-            "aim",
-        ),
-        "_is_driven",
-        *("following", "high", "is_new", "low", "moving", "slope", "value", "working"),
-    )
+        "_is_driven", "_last_value", "_ramp", "_rate", "_since_test", "_test", "_trim", "_wander",
+        "acted_on", "aim", "following", "high", "is_new", "low", "moving", "slope", "value",
+        "working",
+    )  # fmt: skip
 
     def __init__(self, settings: LoopSettings, *, is_driven: bool = False) -> None:
-        """A set point that an outer loop drives is not led: that loop's model holds the lag."""
+        """A set point from an outer loop gets no lead, since the outer model includes that lag."""
         self._is_driven = is_driven
         self.low, self.high = settings.setpoint_limits
-        self._wander = _WANDER * (settings.pv_range[1] - settings.pv_range[0])
+        self._wander = _WANDER * settings.pv_span
         self._rate = (settings.setpoint_rate or 0.0) * settings.scan
         self.following = True
         self.value = math.nan
@@ -52,15 +45,15 @@ class Setpoint:
         self.aim = math.nan
         """What the controller is given. On a ramp it is ahead of `working`."""
         self.acted_on = math.nan
-        """The last aim that the controller has seen, or that only mirrored the PV."""
+        """The last aim that the controller has seen, or the PV that the set point last followed."""
         self.is_new = False
         """Whether `value` is a request that the controller has yet to act on."""
         self.moving = False
         """Whether `advance` has anything to do."""
         self.slope = 0.0
-        """Of the ramp that `working` is on, in a scan."""
-        self._seen = math.nan
-        self._trend: RampFollower | None = None
+        """The slope of the ramp that `working` is on, in PV units per scan."""
+        self._last_value = math.nan
+        self._ramp: RampFollower | None = None
         self._trim = LagTrim()
         self._test: _Test | None = None
         self._since_test = 0
@@ -78,18 +71,20 @@ class Setpoint:
                 self.acted_on = value
 
     def release(self) -> None:
+        """Follow the PV again."""
         self.following, self._test = True, None
 
-    def keep_through(self, test: _Test | None) -> None:
-        """Do not follow what this test does to the PV. None follows the PV again."""
+    def hold_during(self, test: _Test | None) -> None:
+        """Do not follow the PV while this test moves it. With None, follow it again at once."""
         self._test, self._since_test = test, 0
 
     def follow(self, pv: float, *, latch: bool) -> None:
+        """Copy the PV if the set point is following it. With `latch`, stop following afterwards."""
         if not self.following or math.isnan(pv):
             return
         if self._test is not None:
             self._since_test += 1
-            if self._since_test > _AFTERMATH * (self._test.scans + 1):
+            if self._since_test > _TEST_LENGTHS * (self._test.scans + 1):
                 self._test = None
         if self._test is None or math.isnan(self.value):
             self.value = self.working = self.acted_on = self._within_limits(pv)
@@ -98,7 +93,7 @@ class Setpoint:
     def begin(self, pv: float) -> None:
         """Auto is selected, so how the set point moved before is forgotten."""
         self.follow(pv, latch=True)
-        self._trend, self._seen, self.aim = None, math.nan, math.nan
+        self._ramp, self._last_value, self.aim = None, math.nan, math.nan
 
     def resume(self, pv: float, horizon: float, *, from_manual: bool) -> None:
         """Control begins, or goes on after an interruption, during which a ramp has waited."""
@@ -113,16 +108,16 @@ class Setpoint:
         """One scan in auto. The PV will be where the controller aims in `horizon` scans."""
         goal = value = self.value
         ahead, before = horizon * (1 + self._trim.share), self.working
-        if self._is_driven or not follows_trend or math.isnan(self._seen):
-            self._trend = None
-        elif self._trend or value != self._seen:
-            if not (self._trend and self._trend.suits(horizon)):
-                self._trend = RampFollower(self._seen, horizon)
-            goal = self._within_limits(self._trend.aim(value, ahead))
+        if self._is_driven or not follows_trend or math.isnan(self._last_value):
+            self._ramp = None
+        elif self._ramp or value != self._last_value:
+            if not (self._ramp and self._ramp.suits(horizon)):
+                self._ramp = RampFollower(self._last_value, horizon)
+            goal = self._within_limits(self._ramp.aim(value, ahead))
             # Changes that are more than a horizon apart are separate steps.
-            if self._trend.still > horizon:
-                self._trend, goal = None, value
-        self._seen, slope = value, self._trend.slope if self._trend else 0.0
+            if self._ramp.still > horizon:
+                self._ramp, goal = None, value
+        self._last_value, slope = value, self._ramp.slope if self._ramp else 0.0
         if self._rate:
             self.working = _towards(self.working, value, self._rate)
             goal = _towards(self.working, goal, self._rate * ahead)
@@ -131,10 +126,14 @@ class Setpoint:
         self.slope, self.is_new = slope, False
         self._trim.learn(self.working - pv, slope, horizon)
         self.aim = self.acted_on = goal
-        self.moving = self._trend is not None or not goal == self.working == value
+        self.moving = self._ramp is not None or not goal == self.working == value
 
     def is_met_by(self, pv: float, prediction: float) -> bool:
-        """No error stands to speak of: none was asked for, or the PV's own movement dwarfs it."""
+        """Whether the control error is negligible.
+
+        It is if nobody asked for a change and the PV has only wandered, or if it is small beside
+        the PV's predicted movement.
+        """
         unasked = self._wander if self.working == self.acted_on else 0.0
         return abs(self.working - pv) <= max(unasked, abs(prediction - pv) / 2)
 
@@ -142,5 +141,5 @@ class Setpoint:
         return min(max(value, self.low), self.high)
 
 
-def _towards(start: float, goal: float, reach: float) -> float:
-    return min(max(goal, start - reach), start + reach)
+def _towards(start: float, goal: float, step: float) -> float:
+    return min(max(goal, start - step), start + step)

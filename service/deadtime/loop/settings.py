@@ -1,4 +1,8 @@
-"""One loop's settings: its table in the config, less the device and the tags."""
+"""One loop's settings: its table in the config, without the device and the tags.
+
+Times are in seconds, and rates in PV or MV units per second. A test's `amplitude` is in MV units,
+and its `max_deviation` in PV units.
+"""
 
 from itertools import pairwise
 from typing import Annotated, Literal, Self
@@ -13,6 +17,7 @@ from deadtime.tuning.schedule import MAX_POINTS
 from deadtime.tuning.settings import ControllerSettings, RobustSettings
 
 MAX_DELAY_SCANS = 1_000_000
+_DEFAULT_TIMEOUT_SCANS = 5000
 # A transmitter reads a little beyond its span. An analogue input's overflow code, 32767 where
 # 27648 is full scale, lies 18.5 % beyond it.
 RANGE_MARGIN = 0.1
@@ -30,6 +35,10 @@ class AutotuneSettings(Table):
     amplitude: Positive | None = None
     max_deviation: Positive | None = None
     timeout: Positive | None = None
+
+    def timeout_at(self, scan: float) -> float:
+        """The timeout in seconds, or its default for this scan period."""
+        return self.timeout or _DEFAULT_TIMEOUT_SCANS * scan
 
 
 class AlarmSettings(Table):
@@ -119,7 +128,7 @@ class LoopSettings(Table):
             raise ValueError("setpoint_range reaches outside pv_range; narrow it")
         if self.safe_mv is not None and not self.mv_range[0] <= self.safe_mv <= self.mv_range[1]:
             raise ValueError("safe_mv is outside mv_range; move it inside")
-        margin = RANGE_MARGIN * (self.pv_range[1] - self.pv_range[0])
+        margin = RANGE_MARGIN * self.pv_span
         for key, limit in self.alarms.pv_limits().items():
             low, high = self.pv_range[0] - margin, self.pv_range[1] + margin
             if not low < limit < high:
@@ -161,10 +170,18 @@ class LoopSettings(Table):
 
     @property
     def schedule_range(self) -> tuple[float, float] | None:
-        """Of the signal that the schedule follows, unless that is a tag of its own."""
+        """The range of the schedule's signal. None if that is the `operating_point` tag."""
         if self.schedule is None or self.schedule.by == "operating_point":
             return None
         return self.mv_range if self.schedule.by == "mv" else self.pv_range
+
+    @property
+    def pv_span(self) -> float:
+        return self.pv_range[1] - self.pv_range[0]
+
+    @property
+    def mv_span(self) -> float:
+        return self.mv_range[1] - self.mv_range[0]
 
     @property
     def mv_label(self) -> str:
@@ -178,4 +195,5 @@ class LoopSettings(Table):
 
     @property
     def resume_limit(self) -> float:
+        """`resume_within` in seconds, or its default."""
         return max(60.0, 10 * self.scan) if self.resume_within is None else self.resume_within

@@ -1,4 +1,7 @@
-"""What a loop knows of its tags: which it has, and which readings of each can be true."""
+"""What a loop knows of its tags: which it has, and the valid range of each.
+
+The valid range keeps a sensor's fault code, such as 32767, away from the valve.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -31,7 +34,7 @@ class Signal(NamedTuple):
 class Signals:
     settings: LoopSettings
     tags: Mapping[str, Signal] = field(default_factory=dict)
-    """By role."""
+    """By role, which is the tag's key in the config, such as `pv` or `permit`."""
     timeout: float = 0.0
     """Seconds that the device may take over a request."""
     output_to: str | None = None
@@ -69,7 +72,7 @@ class Signals:
         return abs(ends[1] - ends[0]) if ends else None
 
     def _travel(self, in_control: bool) -> Range:
-        """Where the valve can be. `mv_range` limits only the MVs that we choose."""
+        """The valve's full travel, with a margin. `mv_range` limits only the loop's own MVs."""
         low, high = mv_range = self.settings.mv_range
         fits_per_cent = _PER_CENT[0] <= low and high <= _PER_CENT[1]
         if is_per_cent(mv_range) or (fits_per_cent and not in_control):
@@ -79,12 +82,13 @@ class Signals:
 
 
 def is_per_cent(mv_range: Range) -> bool:
+    """Whether the MV seems to be in per cent of the valve's travel."""
     return mv_range[0] >= _PER_CENT[0] and _LOWEST_PER_CENT_LIMIT < mv_range[1] <= _PER_CENT[1]
 
 
 @lru_cache(maxsize=1024)
 def shared(*limits: float) -> tuple[float, ...]:
-    """One copy for all loops. With a thousand of them, a scan mostly waits for memory."""
+    """Intern equal limits, so that a scan of a thousand loops has fewer cache misses."""
     return limits
 
 

@@ -1,4 +1,4 @@
-"""What a loop asks of a design. Equal specifications give equal tunings, so each is made once."""
+"""The inputs of a design. Equal specifications give equal tunings, so each is designed once."""
 
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple, Self, TypeVar
@@ -25,7 +25,7 @@ class Specification(NamedTuple):
     findings: Findings | None = None
     by: Axis | None = None
     points: tuple[tuple[float, PointSource, "Specification"], ...] = ()
-    """Of a schedule. With any, they take the place of the model."""
+    """The points of a schedule. If there are any, they take the place of the model."""
 
     @classmethod
     def configured(cls, loop: LoopSettings) -> Self:
@@ -41,7 +41,7 @@ class Specification(NamedTuple):
 
     @classmethod
     def keeping_model(cls, tuning: Tuning, settings: ControllerSettings, scan: float) -> Self:
-        """Other settings, for what a tuning knows of the plant."""
+        """New controller settings, with all that this tuning knows of the process."""
         known = (
             tuning.uncertainty,
             tuning.nominal_flow,

@@ -29,9 +29,9 @@ def speed_of(tuning: Tuning) -> SpeedName | None:
 
 
 def settings_at(tuning: Tuning, speed: SpeedName) -> RobustSettings:
-    """The other keys stay, except for those that only spell out the present speed.
+    """The controller table for another speed. Raises CommandError for a structure without speeds.
 
-    Raises CommandError for a structure that has no speeds.
+    The other keys stay, except for those that only repeat the present speed's values.
     """
     settings = tuning.settings
     if not isinstance(settings, RobustSettings):
@@ -54,7 +54,7 @@ def settings_at(tuning: Tuning, speed: SpeedName) -> RobustSettings:
 
 
 def at_speed(tuning: Tuning, speed: SpeedName, plausible: Sequence[Transfer] = ()) -> Tuning:
-    """Slow. Raises TuningError if the design is not safe on the plants that its test allows."""
+    """Design for another speed. It takes long, and raises TuningError if the design is unsafe."""
     wanted = Specification.keeping_model(tuning, settings_at(tuning, speed), tuning.scan)
     made = wanted.design()
     if any(map(loses_unstable_process, designs_in(made))):

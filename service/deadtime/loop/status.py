@@ -4,25 +4,25 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from deadtime.loop.autotune import DEFAULT_TIMEOUT_SCANS, Autotune, TuneState
+from deadtime.loop.autotune import Autotune, TuneState
 from deadtime.loop.change_status import describe_adaptation, describe_points, describe_schedule
 from deadtime.loop.core import LoopCore
 from deadtime.loop.modes import Mode
 from deadtime.loop.monitors.watch import Performance
-from deadtime.loop.proposal import Proposal
+from deadtime.loop.proposal import Proposal, margins_table
 from deadtime.loop.regulator import Handover
 from deadtime.loop.settings import LoopSettings
 from deadtime.loop.specification import can_control
 from deadtime.tuning.result import Tuning
 from deadtime.tuning.schedule import model_in, tuning_in
 
-# As the status tags and the metrics give them.
+# The numbers that stand for modes and autotune states in the status tags and the metrics.
 MODE_NUMBERS = {"manual": 0, "auto": 1, "autotune": 2, "track": 3, "hold": 4}
 TUNE_NUMBERS = {"idle": 0, "running": 1, "ready": 2, "failed": 3}
 
 
 class Values(NamedTuple):
-    """NaN where a value is bad or unknown."""
+    """The prediction is in PV units and the disturbance in MV units. NaN is bad or unknown."""
 
     pv: float
     setpoint: float
@@ -69,7 +69,7 @@ def snapshot_of(loop: LoopCore) -> Snapshot:
 
 
 def _tuning_here(loop: LoopCore) -> Tuning | None:
-    """Of a schedule, the nearest design with the model for the very place. It is only to show."""
+    """The tuning to show. For a schedule: the nearest design, with the interpolated model."""
     tuning, at = loop.tuning, loop.regulator.position
     if tuning is None or tuning.schedule is None:
         return tuning
@@ -92,7 +92,7 @@ def status_of(loop: LoopCore) -> dict[str, Any]:
         "alarm_list": loop.alarms.listed(),
         "alarm_limits": settings.alarms.limits(),
         "marks": marks_of(loop),
-        "warnings": [*tuning.warnings, *_gaps(loop)] if tuning else [],
+        "warnings": [*tuning.warnings, *_schedule_warnings(loop)] if tuning else [],
         **(describe_tuning(tuning) if tuning else {"model": None, "controller": None}),
         "margins": describe_margins(tuning),
         "autotune": _autotune(loop.autotune, settings),
@@ -113,7 +113,7 @@ def status_of(loop: LoopCore) -> dict[str, Any]:
 
 
 def marks_of(loop: LoopCore) -> list[str]:
-    """What is worth a glance and is no alarm."""
+    """Conditions that the faceplate marks, but that are not alarms."""
     pv, mv = loop.inputs.pv.value, loop.output.mv
     (pv_low, pv_high), (mv_low, mv_high) = loop.settings.pv_range, loop.settings.mv_range
     found = {
@@ -125,7 +125,7 @@ def marks_of(loop: LoopCore) -> list[str]:
     return [mark for mark, holds in found.items() if holds]
 
 
-def _gaps(loop: LoopCore) -> list[str]:
+def _schedule_warnings(loop: LoopCore) -> list[str]:
     schedule = loop.tuning.schedule if loop.tuning else None
     return [
         f"the schedule changes too steeply after {rung.at:g} to be sure of stability; "
@@ -151,7 +151,7 @@ def describe_tuning(tuning: Tuning) -> dict[str, Any]:
 
 
 def describe_margins(tuning: Tuning | None) -> dict[str, Any] | None:
-    return tuning.margins.model_dump(mode="json") if tuning and tuning.margins else None
+    return margins_table(tuning.margins) if tuning else None
 
 
 def json_number(value: float) -> float | None:
@@ -159,7 +159,7 @@ def json_number(value: float) -> float | None:
 
 
 def _working_setpoint(loop: LoopCore) -> float:
-    """Outside auto, where a ramp would begin."""
+    """The ramped set point. Outside auto it is the PV, from which a ramp would begin."""
     setpoint = loop.setpoint
     waits = loop.state.target is not Mode.AUTO or loop.regulator.handover is Handover.FROM_MANUAL
     if loop.settings.setpoint_rate and (waits or math.isnan(setpoint.working)):
@@ -200,7 +200,7 @@ def _autotune(autotune: Autotune, settings: LoopSettings) -> dict[str, Any]:
         "limits": {
             "amplitude": limits.amplitude,
             "max_deviation": limits.max_deviation,
-            "timeout": limits.timeout or DEFAULT_TIMEOUT_SCANS * settings.scan,
+            "timeout": limits.timeout_at(settings.scan),
         },
         **(_proposal(autotune.proposal, settings) if autotune.proposal else {}),
     }

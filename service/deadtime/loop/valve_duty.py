@@ -1,4 +1,4 @@
-"""How hard a proposed tuning will work the MV, given the sensor that the test has seen."""
+"""How much a tuning will move the valve, given the noise and the step of the sensor."""
 
 import math
 
@@ -39,12 +39,12 @@ class ValveDuty(Table):
     """The MV's largest move after a unit step of the set point."""
 
     def figures(self, settings: LoopSettings) -> dict[str, float]:
-        step = STEP * (settings.pv_range[1] - settings.pv_range[0])
+        step = STEP * settings.pv_span
         measured = self.model_dump(exclude={"kick_gain"})
         return {**measured, "setpoint_step": step, "kick": self.kick_gain * step}
 
     def warnings(self, settings: LoopSettings, tuning: Tuning) -> list[str]:
-        stroke = settings.mv_range[1] - settings.mv_range[0]
+        stroke = settings.mv_span
         noise, jump = self.mv_noise / stroke, self.sensor_step_kick / stroke
         kick = self.figures(settings)["kick"] / stroke
         calmer, softer = "lower the controller's gain", "set setpoint_rate"
@@ -72,10 +72,10 @@ class ValveDuty(Table):
 
 
 def valve_duty(model: Model, tuning: Tuning, pv: Floats, rms_error: float) -> ValveDuty:
-    """`pv` is the test's record, and `rms_error` what the fit leaves of it."""
+    """`pv` is the test's record, and `rms_error` the fit's residual in PV units."""
     step, noise = resolution(pv), white_noise(pv)
     if tuning.sample_period:
-        # Between samples so far apart, the plant's own motion passes for noise.
+        # Between samples so far apart, the process's own movement looks like noise.
         noise = min(noise, rms_error)
     # A coarse sensor may show no scatter during a test, but in auto the PV dwells at its edges.
     return valve_duty_under(model, tuning, max(noise, step / math.sqrt(12)), step)

@@ -1,4 +1,4 @@
-"""The learning stage: notices a move, has its response studied, and keeps what came of that."""
+"""The learning stage: notices a move, asks for a fit of its response, and keeps the outcome."""
 
 import math
 from typing import Literal
@@ -14,7 +14,7 @@ from deadtime.tuning.findings import may_be_unstable
 from deadtime.tuning.result import Tuning
 from deadtime.tuning.schedule import fallen_back, scale_of
 
-# Samples to a half period: what is aimed at, and how far the model may move before that is reset.
+# Samples in a half period: the aim, and the bounds beyond which the recorder gets a new stride.
 _SAMPLES, _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 9, 32
 # In half periods: the record before a move, and the least of it that will do.
 _BEFORE, _LEAST_BEFORE = 4, 1
@@ -28,9 +28,9 @@ _LONGEST_GAP = 0.1
 _TRIAL = 60
 # As a share of a schedule's scale: how far from its point a change can be to blame.
 _INFLUENCE = 0.15
-# A set point that turns more often than this since it last rested is another controller's output.
-# It then reacts to the plant, and a fit would find that controller.
-_MOST_TURNS = 3
+# A set point that has reversed more often than this since it last rested is another controller's
+# output. It then reacts to the process, and a fit would find that controller.
+_MOST_REVERSALS = 3
 _UNDECIDED = ("uncertain", "poor_fit")
 _DRIVEN = TuningError(
     "driven",
@@ -61,17 +61,17 @@ class Learner:
         self.applies = settings.adapt == "apply"
         self.job: Study | None = None
         self.result: Lesson | TuningError | None = None
-        """Of the job. The next scan deals with it."""
+        """The result of `job`. The next scan deals with it."""
         self.proposal: Lesson | None = None
         self.last: tuple[Outcome, Lesson | TuningError] | None = None
         self.outcomes: dict[str, int] = dict.fromkeys(OUTCOMES, 0)
         self._previous: Tuning | None = None
-        self._trial = 0.0
+        self._trial_left = 0.0
         self._move: int | None = None
-        self._in_auto = self._is_first_look = self._by_setpoint = False
+        self._in_auto = self._awaits_first_fit = self._by_setpoint = False
         self._reference = self._low = self._high = math.nan
         self._half_period, self._due = 0.0, 0
-        self._setpoint, self._is_rising, self._turns, self._still = math.nan, False, 0, 0
+        self._setpoint, self._is_rising, self._reversals, self._still = math.nan, False, 0, 0
         self.interrupt()
 
     @property
@@ -79,7 +79,7 @@ class Learner:
         return self._move is not None
 
     def interrupt(self) -> None:
-        """What has been recorded does not join up with what comes next."""
+        """Drop the record, because it does not join up with the next scan."""
         self._recorder.clear(max(1, round(self._regulator.half_period / _SAMPLES)))
         self._move, self._reference = None, math.nan
 
@@ -92,7 +92,7 @@ class Learner:
             self._recorder.add(pv, mv, self._place())
 
     def record(self, pv: float, mv: float, setpoint: float | None) -> None:
-        """One scan in auto, or with no set point one in manual."""
+        """Record one scan. `setpoint` is None in manual."""
         if not self._recorder.add(pv, mv, self._place()):
             return
         recorder, in_auto = self._recorder, setpoint is not None
@@ -103,12 +103,12 @@ class Learner:
         elif in_auto != self._in_auto:
             # An error that auto begins with is worked off like a step of the set point.
             self._in_auto, self._reference = in_auto, pv if in_auto else mv
-        self._count_turns(setpoint, half_period)
+        self._count_reversals(setpoint, half_period)
         if in_auto:
-            self._trial -= 1 / half_period
+            self._trial_left -= 1 / half_period
         low, high = self._settings.pv_range if in_auto else self._settings.mv_range
         least = (_LEAST_STEP if in_auto else _LEAST_MOVE) * (high - low)
-        if self._move is not None and self._is_first_look:
+        if self._move is not None and self._awaits_first_fit:
             if in_auto:
                 self._low, self._high = min(self._low, driver), max(self._high, driver)
         elif (
@@ -118,7 +118,7 @@ class Learner:
         self._reference += (driver - self._reference) / half_period
         if self._move is not None:
             if recorder.written >= self._due:
-                self._look(self._move)
+                self._ask_for_fit(self._move)
         elif half_period > _MOST_SAMPLES or (half_period < _FEWEST_SAMPLES and recorder.stride > 1):
             self.interrupt()
 
@@ -139,14 +139,14 @@ class Learner:
             assert result is not None
             is_final = result.code not in _UNDECIDED
             self._note("refused", result)
-        if is_final and not self._is_first_look:
+        if is_final and not self._awaits_first_fit:
             self._move = None
         return result if self.applies and isinstance(result, Lesson) and result.tuning else None
 
     def tuning_changed(self, previous: Tuning | None) -> None:
         """`previous` is what to return to, if the new tuning was put in use by learning."""
         self.job = self.result = self.proposal = None
-        self._previous, self._trial = previous, _TRIAL
+        self._previous, self._trial_left = previous, _TRIAL
 
     def undo(self, *, is_growing: bool) -> Tuning | None:
         """The loop oscillates. Gives the tuning to return to, if learning may be to blame."""
@@ -154,14 +154,14 @@ class Learner:
         learnt = tuning and tuning.learnt
         if not (learnt and previous):
             return None
-        # Later on a steady cycle is likelier the valve's or a neighbour's.
-        if self._trial <= 0 and not (is_growing and learnt.may_return):
+        # After the trial, a steady oscillation more likely comes from the valve or another loop.
+        if self._trial_left <= 0 and not (is_growing and learnt.may_return):
             return None
         at, span = (scheduler.centre, scheduler.span) if scheduler else (math.nan, None)
         if learnt.at is not None and abs(at - learnt.at) > _INFLUENCE * scale_of(span, (at,)):
             return None
         cause = "the loop oscillated under the learnt model, so the one before it is back"
-        self._note("undone", TuningError("oscillation", cause, "check the plant and the valve"))
+        self._note("undone", TuningError("oscillation", cause, "check the process and the valve"))
         self.interrupt()
         if learnt.may_return or not previous.resolved.get("fall_back"):
             return previous
@@ -172,16 +172,17 @@ class Learner:
         self.outcomes[outcome] += 1
 
     def _place(self) -> float:
+        """The operating point to record: the schedule's signal, or else the flow, or else zero."""
         return self._scheduler.place if self._scheduler else self._regulator.flow.value or 0.0
 
-    def _count_turns(self, setpoint: float | None, half_period: float) -> None:
+    def _count_reversals(self, setpoint: float | None, half_period: float) -> None:
         if setpoint is None or setpoint == self._setpoint:
             self._still += 1
-            if self._still > half_period and not (self.is_recording and self._is_first_look):
-                self._turns = 0
+            if self._still > half_period and not (self.is_recording and self._awaits_first_fit):
+                self._reversals = 0
         else:
             is_rising = setpoint > self._setpoint
-            self._turns += is_rising != self._is_rising
+            self._reversals += is_rising != self._is_rising
             self._setpoint, self._is_rising, self._still = setpoint, is_rising, 0
 
     def _begin(self, driver: float, half_period: float) -> None:
@@ -189,19 +190,20 @@ class Learner:
         self._move = self._recorder.written - 2
         self._half_period = min(half_period, _MOST_SAMPLES)
         self._due = self._move + round(_AFTER * self._half_period)
-        self._is_first_look, self._by_setpoint = True, self._in_auto
+        self._awaits_first_fit, self._by_setpoint = True, self._in_auto
         self._low, self._high = sorted((driver, self._reference))
 
-    def _look(self, move: int) -> None:
+    def _ask_for_fit(self, move: int) -> None:
+        """Ask for a fit of the move that began at this sample. One more fit may follow later."""
         regulator, scheduler, settings = self._regulator, self._scheduler, self._settings
-        if self._is_first_look:
-            self._is_first_look, self._due = False, 2 * self._due - move
+        if self._awaits_first_fit:
+            self._awaits_first_fit, self._due = False, 2 * self._due - move
         else:
             self._move = None
         tuning = regulator.installed
         if self.job or tuning is None or tuning.model is None:
             return
-        if (is_unstable := may_be_unstable(tuning)) or self._turns > _MOST_TURNS:
+        if (is_unstable := may_be_unstable(tuning)) or self._reversals > _MOST_REVERSALS:
             self._note("refused", _UNSTABLE if is_unstable else _DRIVEN)
             self._move = None
             return
@@ -215,6 +217,6 @@ class Learner:
             by=scheduler.by if scheduler else None,
             span=scheduler.span if scheduler else None,
             flow_ratio=None if regulator.flow.value is None else regulator.flow.ratio,
-            is_for_a_person=not self.applies,
+            needs_acceptance=not self.applies,
         )
         self._listener.study_wanted()

@@ -1,4 +1,7 @@
-"""From an episode to a tuning, within the bounds that a learnt model must keep to."""
+"""Turns an episode into a tuning, within the bounds that a learnt model must keep to.
+
+A misfit is what a model leaves unexplained, as a share of the MV's effect on the PV.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,17 +29,17 @@ from deadtime.tuning.schedule import (
 
 # The factor by which gain, lag and dead time may move in one step, and in all from the model that
 # a person accepted. A schedule is there because they differ widely from place to place.
-STEP, REACH, REACH_IN_SCHEDULE = 3.0, 5.0, 20.0
+_STEP_FACTOR, _TOTAL_FACTOR, _TOTAL_FACTOR_IN_SCHEDULE = 3.0, 5.0, 20.0
 # A model is clearly better if the present one's misfit is this many times its own,
 _BETTER = 2.0
 # and it is worth a change if the two differ by this share of their response, and by this many
 # times its uncertainty.
 _DIFFERENT, _SURE = 0.2, 1.5
-# A lower gain makes the controller livelier, and may be true only where the move was. So with no
-# schedule, the gain falls by more than the second factor only if the misfit falls by the first.
-_FAR_BETTER, _WEAKER = 3.0, 1.2
+# A lower process gain raises the controller's gain, and may hold only where the move was. So with
+# no schedule, it falls by more than the second factor only if the misfit falls by the first.
+_FAR_BETTER, _LARGEST_DROP = 3.0, 1.2
 # With no schedule, one model serves everywhere. An equal-percentage valve alone changes the gain by
-# this factor over its travel, so a wide move on a plant that is not linear shows no lasting change.
+# this factor over its travel, so a wide move on a nonlinear process shows no lasting change.
 _RANGEABILITY = 50.0
 # Such a move still counts if it leaves the present tuning this Ms, a gain margin of 4 / 3.
 _UNSAFE_MS = 4.0
@@ -55,9 +58,10 @@ class Lesson:
     """None if the model is not clearly better than the present one."""
     model: Model
     at: float | None
+    """The operating point on the schedule, or None if the loop has no schedule."""
     evidence: dict[str, Any]
     is_partial: bool = False
-    """The step was cut short at its bound."""
+    """Whether the bounds kept `model` from going all the way to the fitted model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +75,8 @@ class Study:
     by: Axis | None
     span: float | None
     flow_ratio: float | None
-    """With a flow tag, the flow now over that at which the present dead time holds."""
-    is_for_a_person: bool
+    """With a flow tag, the present flow over the nominal flow."""
+    needs_acceptance: bool
 
     def __call__(self) -> Lesson:
         try:
@@ -85,7 +89,7 @@ class Study:
         return self._conclude(*found)
 
     def _refit(self) -> tuple[Model, float, dict[str, float], bool]:
-        """The model, its place, the evidence, and whether it may be true only of that move."""
+        """The model, its operating point, the evidence, and whether it may be only local."""
         from deadtime.loop.learning.refit import distance, misfit_of, refit, refusal  # uses scipy
 
         episode = self.episode
@@ -129,7 +133,7 @@ class Study:
         misfit, uncertainty = evidence["misfit"], evidence["uncertainty"]
         differs = evidence["difference"] > max(_DIFFERENT, _SURE * uncertainty)
         is_better = differs and evidence["present_misfit"] > _BETTER * misfit
-        # Where the loop is cautious for want of a model, any that can be trusted is news.
+        # Where the loop is cautious for want of a model, any trustworthy model is of use.
         has_fallen_back = local.parameters is not None and cautious(local) is local
         has_no_point = self.by is not None and point_near(schedule, at, self.span) is None
         if not (is_better or (misfit < _FAIR and (has_fallen_back or has_no_point))):
@@ -143,20 +147,20 @@ class Study:
                 "if the process changes with its operating point, give the loop a schedule",
             )
 
-        origin = nearest(schedule.points, at).tuning if schedule else present
-        accepted = origin.learnt.accepted if origin.learnt else origin.model
+        nearest_tuning = nearest(schedule.points, at).tuning if schedule else present
+        accepted = nearest_tuning.learnt.accepted if nearest_tuning.learnt else nearest_tuning.model
         assert accepted is not None
         if self.flow_ratio:
             accepted = accepted.model_copy(
                 update={"dead_time": accepted.dead_time / self.flow_ratio}
             )
         if not self.by and evidence["present_misfit"] < _FAR_BETTER * misfit:
-            fitted = _hardly_weaker(fitted, old, present.scan)
+            fitted = _limit_gain_drop(fitted, old, present.scan)
         model = self._bounded(old, fitted, accepted)
-        doubt = math.hypot(uncertainty, misfit) / 2
-        tuning = design(model, present.settings, present.scan, doubt, local.sample_period)
+        allowance = math.hypot(uncertainty, misfit) / 2
+        tuning = design(model, present.settings, present.scan, allowance, local.sample_period)
         learnt = None
-        if not self.is_for_a_person:
+        if not self.needs_acceptance:
             ms = margins_on(local, model.transfer()).ms or math.inf
             learnt = Learnt(accepted=accepted, at=place, may_return=ms < FRAGILE_MS)
         flow = None if self.flow_ratio is None else at
@@ -169,26 +173,27 @@ class Study:
 
     def _bounded(self, old: Model, fitted: Model, accepted: Model) -> Model:
         """As far from the present model towards the fitted one as the bounds allow."""
-        scan, reach = self.present.scan, REACH_IN_SCHEDULE if self.by else REACH
+        scan, most = self.present.scan, _TOTAL_FACTOR_IN_SCHEDULE if self.by else _TOTAL_FACTOR
         for share in _SHARES[:-2]:
             model = between(old, fitted, share)
-            if _factor(old, model, scan) <= STEP and _factor(accepted, model, scan) <= reach:
+            if _factor(old, model, scan) <= _STEP_FACTOR and _factor(accepted, model, scan) <= most:
                 return model
         raise TuningError(
             "too_far",
-            "the plant has moved further from the accepted model than learning may follow",
-            "check the plant, then run an autotune",
+            "the process has moved further from the accepted model than learning may follow",
+            "check the process, then run an autotune",
         )
 
 
-def _hardly_weaker(fitted: Model, old: Model, scan: float) -> Model:
+def _limit_gain_drop(fitted: Model, old: Model, scan: float) -> Model:
+    """Raise the fitted gain so that, near the crossover, it falls by `_LARGEST_DROP` at most."""
     omega = np.array([math.pi / 2 / (half_period_of(old, scan) * scan)])
     fall = float(np.abs(old.transfer().at(omega) / fitted.transfer().at(omega))[0])
-    return fitted.model_copy(update={"gain": fitted.gain * max(fall / _WEAKER, 1.0)})
+    return fitted.model_copy(update={"gain": fitted.gain * max(fall / _LARGEST_DROP, 1.0)})
 
 
 def _factor(one: Model, other: Model, scan: float) -> float:
-    """The largest by which the gain, the lags or the dead time differ."""
+    """The largest factor by which the gain, the lags or the dead time differ."""
     least = _SHORTEST_TIME * half_period_of(one, scan) * scan
     ratios = (
         one.gain / other.gain,

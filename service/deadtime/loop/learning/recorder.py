@@ -19,13 +19,13 @@ class Episode:
     stride: int
     pv: Floats
     mv: Floats
-    """As applied during the scans at whose ends the PV was read."""
+    """The applied MV during the scans at whose ends the PV was read."""
     place: Floats
-    """On the schedule, or else the flow, or else zero."""
+    """The operating point: the schedule's signal, or else the flow, or else zero."""
     before: int
     """How many of the samples came before the move."""
     asked: float | None
-    """How far the set point moved. None for a move of the MV in manual."""
+    """How far the set point moved, in PV units. None for a move of the MV in manual."""
 
 
 class Recorder:

@@ -1,4 +1,4 @@
-"""The model that an episode shows, or the reason why nothing may be learnt from it."""
+"""Fits a model to an episode, or gives the reason why nothing may be learnt from it."""
 
 import math
 from typing import NamedTuple
@@ -19,15 +19,18 @@ _FURTHEST = 4.0
 # Misfits are shares of what the MV did. Below the first nothing is left for a load to explain,
 # below the second a load could not matter much, and beyond the third the fit is refused.
 _EXACT, _CLOSE, _WORST_MISFIT = 0.03, 0.1, 0.3
-# A linear plant leaves this many times the noise at most, or the misfit of the search's own grid.
+# A linear process leaves this many times the noise at most, or the misfit of the search's own grid.
 _NOISY, _GRID_MISFIT = 1.5, 0.015
 # A load, and a sticking valve, is believed if it leaves less than this share of the squared misfit.
 _EXPLAINS, _STICKS = 0.5, 0.5
-# As shares of the MV's whole movement, the play that is tried for the valve.
-_PLAY = (0.04, 0.1, 0.25)
+# As shares of the MV's whole movement, the backlash that is tried for the valve.
+_BACKLASH = (0.04, 0.1, 0.25)
 # Models whose squared misfit is within this many times the best's fit about as well.
-_RIVAL = 1.2
+_AS_GOOD = 1.2
 _WORST_UNCERTAINTY = 0.4
+# A PV that changed in this share of the samples before the move, and scattered by this share of
+# the move, is noisy. If it then stands still, it has frozen.
+_CHANGING_SHARE, _LEAST_SCATTER = 0.9, 1e-4
 # As shares of the ultimate frequency, where two models are compared.
 _BAND = np.geomspace(0.2, 0.7, 5)
 
@@ -39,15 +42,15 @@ class Refit(NamedTuple):
     misfit: float
     """What it leaves unexplained, as a share of what the MV did to the PV."""
     effect: float
-    """The size of that, as a root sum of squares."""
+    """The size of the MV's effect on the filtered PV, as a root sum of squares."""
     is_linear: bool
     """Whether it leaves little but noise."""
     allows_load: bool
-    """Whether another model may be excused by a load."""
+    """Whether a step load may be fitted when another model is compared with this one."""
     uncertainty: float
     """The relative error of its frequency response."""
     place: float
-    """The mean of the episode's, weighted by how much each sample tells."""
+    """The episode's mean operating point, weighted by how fast the MV moved the PV."""
 
 
 def refusal(code: str, cause: str) -> TuningError:
@@ -85,20 +88,23 @@ def refit(episode: Episode, present: Model, pv_range: tuple[float, float]) -> Re
 
 
 def misfit_of(model: Model, episode: Episode, found: Refit, searched_from: Model) -> float:
-    """Of another model, measured as that of the one `found`."""
+    """The misfit of another model, measured in the same way as that of the one `found`."""
     half_period = half_period_of(searched_from, episode.scan) * episode.scan
     cost = Search(episode, model, half_period).cost_of_present(with_load=found.allows_load)
     return math.sqrt(cost) / found.effect
 
 
 def _scatter(episode: Episode) -> float:
-    """Of the PV before the move, about a straight line."""
+    """The standard deviation of the PV before the move, about a straight line."""
     rest, steps = episode.pv[: episode.before], np.arange(episode.before)
     return float(np.std(rest - np.polyval(np.polyfit(steps, rest, 1), steps)))
 
 
 def _check_cause(episode: Episode, half_period: float, pv_range: tuple[float, float]) -> None:
-    """Only a move that stands out tells the plant from the controller's inverse."""
+    """Refuse an episode in which the move does not stand out, or the reading failed.
+
+    In closed loop, a fit to anything but a clear move finds the inverse of the controller.
+    """
     pv, rest = episode.pv, episode.pv[: episode.before]
     scatter = _scatter(episode)
     moved = float(np.abs(pv[episode.before :] - rest[-1]).max())
@@ -108,9 +114,11 @@ def _check_cause(episode: Episode, half_period: float, pv_range: tuple[float, fl
         raise refusal("disturbed", "something other than the set point moved the PV")
     changes = np.flatnonzero(np.diff(pv, prepend=np.nan, append=np.nan))
     stood = np.diff(changes).max() * episode.stride * episode.scan
-    is_lively = np.count_nonzero(np.diff(rest)) > 0.9 * (rest.size - 1)
-    is_pegged = np.count_nonzero((pv <= pv_range[0]) | (pv >= pv_range[1])) > 1
-    if is_pegged or (is_lively and scatter > 1e-4 * moved and stood > half_period / 2):
+    is_noisy = np.count_nonzero(np.diff(rest)) > _CHANGING_SHARE * (rest.size - 1)
+    is_at_range_end = np.count_nonzero((pv <= pv_range[0]) | (pv >= pv_range[1])) > 1
+    if is_at_range_end or (
+        is_noisy and scatter > _LEAST_SCATTER * moved and stood > half_period / 2
+    ):
         raise refusal("bad_pv", "the PV stood still, or at an end of its range")
 
 
@@ -123,12 +131,12 @@ def _judged(search: Search, ranked: list[Candidate], episode: Episode, present: 
     best = ranked[0]
     misfit = _misfit(search, best)
     if not misfit <= _WORST_MISFIT:
-        raise refusal("poor_fit", "no model explains the response; the plant was disturbed")
+        raise refusal("poor_fit", "no model explains the response; the process was disturbed")
     if not best.gain * present.gain > 0:
         raise refusal("wrong_sign", "the response has the opposite sign to the model's")
     model = search.model(best)
-    rivals = [search.model(each) for each in ranked if each.cost <= _RIVAL * best.cost]
-    uncertainty = max(distance(model, rival, episode.scan) for rival in rivals)
+    alternatives = [search.model(each) for each in ranked if each.cost <= _AS_GOOD * best.cost]
+    uncertainty = max(distance(model, other, episode.scan) for other in alternatives)
     if not uncertainty <= _WORST_UNCERTAINTY:
         raise refusal("uncertain", "models that differ widely explain the response equally well")
     effect, _ = search.parts(best)
@@ -142,14 +150,16 @@ def _judged(search: Search, ranked: list[Candidate], episode: Episode, present: 
 
 
 def _check_valve(search: Search, episode: Episode, best: Candidate, to_beat: float) -> None:
-    for share in _PLAY:
-        valve = _through_play(episode.mv, share * float(np.ptp(episode.mv)))
+    """Refuse the episode if backlash in the valve explains it with a cost below `to_beat`."""
+    for share in _BACKLASH:
+        valve = _through_backlash(episode.mv, share * float(np.ptp(episode.mv)))
         if search.cost_with(valve, best) < to_beat:
-            raise refusal("sticky_valve", "the valve seems to stick or to have play")
+            raise refusal("sticky_valve", "the valve seems to stick or to have backlash")
 
 
-def _through_play(mv: Floats, play: float) -> Floats:
+def _through_backlash(mv: Floats, backlash: float) -> Floats:
+    """The position of a valve with this much backlash, in MV units."""
     positions = [float(mv[0])]
     for wanted in mv.tolist():
-        positions.append(min(max(positions[-1], wanted - play / 2), wanted + play / 2))
+        positions.append(min(max(positions[-1], wanted - backlash / 2), wanted + backlash / 2))
     return np.array(positions[1:])

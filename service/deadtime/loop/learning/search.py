@@ -29,8 +29,9 @@ _TINY = 1e-300
 class Candidate(NamedTuple):
     cost: float
     octave: float
-    """Of the main lag, from the present model's."""
+    """The base-2 logarithm of the main lag over the present model's."""
     dead_time: float
+    """In seconds."""
     gain: float
     load: int | None
     """Which of the trial loads goes with it."""
@@ -46,16 +47,16 @@ class Search:
         self._steps = steps = np.arange(episode.pv.size, dtype=np.float64)
         # An offset, a drift, and the motion that is left over from before the record.
         lag = max(model.time_constants, default=half_period)
-        upsets = self._passed(np.array([steps**0, steps, np.exp(-steps * period / lag)]))
-        self._upsets = np.linalg.qr(upsets.T)[0]
-        self._pv = self._cleared(self._passed(episode.pv - episode.pv[0]))
+        trends = self._filtered(np.array([steps**0, steps, np.exp(-steps * period / lag)]))
+        self._trends = np.linalg.qr(trends.T)[0]
+        self._pv = self._detrended(self._filtered(episode.pv - episode.pv[0]))
         self._mv = self._prepared(episode.mv)
-        self._unit_step = self._passed(np.ones(steps.size))
+        self._unit_step = self._filtered(np.ones(steps.size))
         self._onsets = steps[::_LOAD_SPACING]
-        self._at_output = self._cleared(self._delayed(self._unit_step, self._onsets))
+        self._at_output = self._detrended(self._delayed(self._unit_step, self._onsets))
 
     def _prepared(self, mv: Floats) -> Floats:
-        return self._passed(mv - mv[: self._episode.before].mean())
+        return self._filtered(mv - mv[: self._episode.before].mean())
 
     def model(self, candidate: Candidate) -> Model:
         update = {"gain": candidate.gain, "dead_time": candidate.dead_time}
@@ -79,7 +80,7 @@ class Search:
         return sorted(found, key=lambda candidate: candidate.cost)
 
     def cost_with(self, mv: Floats, near: Candidate) -> float:
-        """The least that a model near this one leaves, had the plant been given another MV."""
+        """The lowest cost of a model near this one, if the process had been given another MV."""
         delays = np.maximum(near.dead_time + self._half_period * np.linspace(-0.6, 0.2, 17), 0.0)
         octaves = near.octave + _CLOSER if self._model.time_constants else np.zeros(1)
         rows = (self._row(each, delays, False, self._prepared(mv)) for each in octaves.tolist())
@@ -105,8 +106,8 @@ class Search:
         """What the present model leaves unexplained."""
         model = self._model
         left = self._pv - model.gain * self._effects(0.0, np.array([model.dead_time]))[0]
-        excused = np.max((self._loads(0.0) @ left) ** 2) if with_load else 0.0
-        return max(float(left @ left - excused), 0.0)
+        explained = np.max((self._loads(0.0) @ left) ** 2) if with_load else 0.0
+        return max(float(left @ left - explained), 0.0)
 
     def _row(self, octave: float, delays: Floats, with_load: bool, mv: Floats) -> list[Candidate]:
         effects, pv = self._effects(octave, delays, mv), self._pv
@@ -133,14 +134,14 @@ class Search:
         # A mean of readings is older than the last of them.
         age = (episode.stride - 1) * episode.scan / 2
         response = self._response(octave, self._mv if mv is None else mv)
-        return self._cleared(self._delayed(response, (delays + age) / self._period))
+        return self._detrended(self._delayed(response, (delays + age) / self._period))
 
     def _loads(self, octave: float) -> Floats:
-        """Steps at the plant's input and at its output, each of unit length."""
+        """Steps at the process's input and at its output, each of unit length."""
         at_input = self._delayed(self._response(octave, self._unit_step), self._onsets)
-        loads = np.vstack([self._cleared(at_input), self._at_output])
+        loads = np.vstack([self._detrended(at_input), self._at_output])
         sizes = np.linalg.norm(loads, axis=1, keepdims=True)
-        # A load from the very start is one of the upsets, and nothing but rounding is left of it.
+        # A load from the very start is projected out, and only rounding errors are left of it.
         return np.asarray(loads / np.maximum(sizes, 1e-6 * sizes.max()))
 
     def _stretched(self, octave: float) -> Model:
@@ -169,8 +170,9 @@ class Search:
         times = self._steps - samples[:, None]
         return np.asarray(np.interp(times, np.append(-1.0, self._steps), padded))
 
-    def _passed(self, rows: Floats) -> Floats:
+    def _filtered(self, rows: Floats) -> Floats:
         return np.asarray(lfilter(*self._filter, rows))
 
-    def _cleared(self, rows: Floats) -> Floats:
-        return np.asarray(rows - rows @ self._upsets @ self._upsets.T)
+    def _detrended(self, rows: Floats) -> Floats:
+        """Project out the offset, the drift and the initial transient."""
+        return np.asarray(rows - rows @ self._trends @ self._trends.T)

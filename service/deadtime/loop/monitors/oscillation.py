@@ -3,26 +3,38 @@
 from collections import deque
 from itertools import pairwise
 
-_LASTING = 10
-_GROWING = 5
-# This many swings of a tenth of the span, each soon after the last, need not be regular.
-_VIOLENT, _SOON = 6, 40
+# It is lasting if, over this many half cycles, the peak keeps this share of its size.
+_LASTING, _UNDAMPED = 10, 0.85
+# It is growing if, over this many half cycles, each peak is this many times that of a cycle before,
+_GROWING, _GROWTH_PER_CYCLE = 5, 1.2
+# or if it is lasting and has reached this many times its first peak.
+_TOTAL_GROWTH = 1.5
+# This many peaks above `_LARGE` of the span, each within `_SOON` samples of the last, count as
+# growing even if they are not regular.
+_VIOLENT, _LARGE, _SOON = 6, 0.1, 40
+# A rounded half cycle has a mean of at least this share of its peak. A sine has 0.64.
+_ROUNDED = 0.4
+# A regular oscillation's longest period is at most this many times its shortest.
+_PERIOD_SPREAD = 1.4
+# It has ended when a half cycle lasts this many times as long as the one before.
+_ENDED = 4
 
 
 class OscillationDetector:
-    """A half cycle runs from one crossing of the band around zero to the next.
+    """A half cycle runs from one crossing of the noise band around zero to the next.
 
-    Noise and loads make half cycles too, so a run of them counts only while they are rounded
-    (a load's is a pulse and then a long rest) and keep their period.
+    Noise and loads make half cycles too. So a run of them counts only while they keep their period
+    and are rounded like a sine; a load gives a pulse and then a long rest. A sinusoidal disturbance
+    and a sticking valve are found as well. Times are counted in samples.
     """
 
     __slots__ = (
-        *("_area", "_first_peak", "_halves", "_length", "_limited", "_peak", "_setpoint"),
-        *("_large", "_sign", "_since_large", "_violent"),
-    )
+        "_area", "_first_peak", "_halves", "_large", "_length", "_limited", "_peak", "_setpoint",
+        "_sign", "_since_large", "_violent",
+    )  # fmt: skip
 
     def __init__(self, span: float) -> None:
-        self._large = 0.1 * span
+        self._large = _LARGE * span
         self._halves: deque[tuple[int, float]] = deque(maxlen=_LASTING)
         self._limited = deque([0], maxlen=3)
         self._setpoint = 0.0
@@ -35,27 +47,27 @@ class OscillationDetector:
 
     @property
     def amplitude(self) -> float:
-        """Of an oscillation that has run for two cycles; otherwise zero."""
+        """In PV units, for an oscillation that has run for two cycles; otherwise zero."""
         return self._halves[-1][1] if len(self._halves) >= 4 else 0.0
 
     @property
     def lasting(self) -> bool:
-        """Five cycles that have not died down."""
+        """Whether there have been five regular cycles that have not died down."""
         halves = self._halves
-        return len(halves) == _LASTING and halves[-1][1] > 0.85 * halves[1][1]
+        return len(halves) == _LASTING and halves[-1][1] > _UNDAMPED * halves[1][1]
 
     @property
     def growing(self) -> bool:
-        """Larger with each cycle, or lasting and grown: well above its start, or to a limit."""
+        """Whether each cycle is larger, or a lasting one has grown well or reaches an MV limit."""
         if self._violent >= _VIOLENT:
             return True
         peaks = [peak for _, peak in self._halves][-_GROWING:]
         if len(peaks) == _GROWING and all(
-            b > 1.2 * a for a, b in zip(peaks, peaks[2:], strict=False)
+            b > _GROWTH_PER_CYCLE * a for a, b in zip(peaks, peaks[2:], strict=False)
         ):
             return True
         limited = self._limited[-1] > self._limited[0]
-        return self.lasting and (limited or peaks[-1] > 1.5 * self._first_peak)
+        return self.lasting and (limited or peaks[-1] > _TOTAL_GROWTH * self._first_peak)
 
     def add(self, setpoint: float, pv: float, band: float, scans_at_limit: int) -> bool:
         """Take a sample; true when it ends a half cycle."""
@@ -76,7 +88,7 @@ class OscillationDetector:
         self._length += 1
         self._area += abs(error)
         self._peak = max(self._peak, abs(error))
-        if self._halves and self._length > 4 * self._halves[-1][0]:
+        if self._halves and self._length > _ENDED * self._halves[-1][0]:
             self._halves.clear()
         return crossed
 
@@ -94,7 +106,7 @@ class OscillationDetector:
             self._violent += 1
             self._since_large = 0
         # Filtered noise is rounded too, and reaches further than its steps suggest.
-        if self._peak < 2 * band or self._area < 0.4 * self._peak * self._length:
+        if self._peak < 2 * band or self._area < _ROUNDED * self._peak * self._length:
             halves.clear()
             return
         if not halves:
@@ -102,6 +114,6 @@ class OscillationDetector:
         halves.append((self._length, self._peak))
         while len(halves) > 2:
             periods = [a[0] + b[0] for a, b in pairwise(halves)]
-            if max(periods) <= 1.4 * min(periods) + 1:
+            if max(periods) <= _PERIOD_SPREAD * min(periods) + 1:
                 break
             halves.popleft()

@@ -3,7 +3,12 @@
 import math
 from collections import deque
 
+# A prediction is poor if its error is more than this share of the predicted movement. At the
+# second, a single verdict is enough if the PV then runs away.
 _POOR = 0.38
+_VERY_POOR = 4 * _POOR
+# The response is judged for this many half periods, if it is larger than this many noise bands.
+_JUDGED_HALF_PERIODS, _LEAST_BANDS = 3, 3
 # A prediction is right if the PV gets there within this fraction of the dead time, early or late.
 _SLACK = 0.25
 
@@ -16,23 +21,23 @@ class PredictionCheck:
     """
 
     __slots__ = (
-        *("_asked", "_dead_time", "_error", "_left", "_length", "_movement", "_poor_runs"),
-        *("_horizon", "_net", "_seen", "_travelled", "_waiting", "relative_error", "runaway"),
-    )
+        "_asked", "_dead_time", "_error", "_horizon", "_left", "_length", "_movement", "_net",
+        "_poor_runs", "_seen", "_travelled", "_waiting", "relative_error", "runaway",
+    )  # fmt: skip
 
     def __init__(self, dead_time: float, half_period: float) -> None:
         """Both are counted in samples."""
         self._dead_time = dead_time
         # Where lags delay the response more than the dead time does, they set the scale of errors.
         self._horizon = max(dead_time, 0.7 * half_period)
-        self._length = 3 * half_period
+        self._length = _JUDGED_HALF_PERIODS * half_period
         self._waiting: deque[tuple[float, float, float]] = deque(maxlen=1000)
         self._seen: deque[tuple[float, float]] = deque(maxlen=1000)
         self._poor_runs = 0
         self.runaway = math.inf
-        """After one very poor verdict, the control error that would confirm it."""
+        """After one very poor verdict, the control error (PV units) that confirms it at once."""
         self.relative_error = 0.0
-        """Of the last judged stretch: the error over the predicted movement."""
+        """The prediction's error over the predicted movement, for the last judged change."""
         self.reset()
 
     def reset(self) -> None:
@@ -50,6 +55,7 @@ class PredictionCheck:
         return self._left > 0
 
     def begin(self, change: float) -> None:
+        """Note a change of the set point, in PV units."""
         if self._left <= 0:
             self.reset()
             self._left = self._length
@@ -77,11 +83,11 @@ class PredictionCheck:
         # A wrong model adds movement of its own, which must not excuse its error.
         size = min(self._movement / max(self._dead_time, 1.0), self._asked)
         # A set point that went to and fro, as from a noisy outer loop, asked for nothing.
-        if size < 3 * band or abs(self._net) < self._asked / 2:
+        if size < _LEAST_BANDS * band or abs(self._net) < self._asked / 2:
             return False
         self.relative_error = self._error / (size * self._horizon)
         self._poor_runs = self._poor_runs + 1 if self.relative_error > _POOR else 0
-        self.runaway = 2 * self._asked if self.relative_error > 4 * _POOR else math.inf
+        self.runaway = 2 * self._asked if self.relative_error > _VERY_POOR else math.inf
         return True
 
 

@@ -19,7 +19,7 @@ class ProcessAlarms:
         self._alarms = alarms
         self._limits = limits = {Alarm(code): limit for code, limit in given.limits().items()}
         self._deadband = given.deadband
-        # In scans, less a hair so that a whole number of scans is not rounded up.
+        # In scans, less a small margin so that a whole number of scans is not rounded up.
         self._delay = given.delay / settings.scan - 1e-9
         self._beyond: dict[Alarm, int] = {}
         """The scans for which the PV has been beyond each limit."""
@@ -34,7 +34,7 @@ class ProcessAlarms:
         }
 
     def restore(self, alarm: Alarm) -> None:
-        """It stood before a restart, so it needs no new delay."""
+        """Raise an alarm that was active before a restart, without a new delay."""
         self._beyond[alarm] = 0
         self._alarms.raise_(alarm, self.texts[alarm])
 

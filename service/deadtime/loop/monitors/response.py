@@ -11,6 +11,13 @@ from deadtime.loop.settings import LoopSettings
 
 # The share of a requested move that counts as a response. Less may be the PV's own wandering.
 _RESPONSE = 0.15
+# A large move of the MV is this share of mv_range, or one that should move the PV by this share of
+# its span. It must also be expected to move the PV by this many noise bands.
+_LARGE_MOVE, _EXPECTED_BANDS = 0.1, 5
+# An MV within this share of mv_range from a limit counts as at the limit.
+_NEAR_LIMIT = 0.005
+# The lag, in samples, of the filter that keeps noise from passing for a response.
+_SMOOTHING = 4
 
 
 class ResponseCheck:
@@ -22,27 +29,23 @@ class ResponseCheck:
     """
 
     __slots__ = (
-        *("_effect", "_large", "_mv", "_mv_range", "patience", "_pv", "_setpoint"),
-        *(
-            "_below",
-            "_responded",
-            "_error_is_asked",
-            "_mv_at_reading",
-            "_reading",
-            "_smooth",
-            "_waited",
-        ),
-    )
+        "_below", "_effect", "_error_is_asked", "_large_move", "_mv", "_mv_at_reading", "_mv_range",
+        "_pv", "_reading", "_responded", "_setpoint", "_smooth", "_waited", "wait_scans",
+    )  # fmt: skip
 
     def __init__(self, settings: LoopSettings, model: Model) -> None:
-        self._mv_range = low, high = settings.mv_range
-        self.patience, self._effect = _allowance(model, settings.scan)
-        pv_span = settings.pv_range[1] - settings.pv_range[0]
-        self._large = 0.1 * min(high - low, pv_span / self._effect if self._effect else math.inf)
+        self._mv_range = settings.mv_range
+        self.wait_scans, self._effect = _expected_response(model, settings.scan)
+        full_move = settings.pv_span / self._effect if self._effect else math.inf
+        self._large_move = _LARGE_MOVE * min(settings.mv_span, full_move)
         self.reset(error_is_asked=False)
 
     def reset(self, *, error_is_asked: bool) -> None:
-        """An error that control begins with is a request. One that it inherits may be a ramp's."""
+        """Start afresh. With `error_is_asked`, the present error counts as a set-point change.
+
+        That holds when auto is selected. An error that a new tuning inherits may be due to a
+        ramping load.
+        """
         self._smooth = self._pv = self._mv = self._setpoint = math.nan
         self._reading = self._mv_at_reading = math.nan
         self._error_is_asked, self._below = error_is_asked, False
@@ -53,43 +56,47 @@ class ResponseCheck:
     def add(
         self, pv: float, setpoint: float, mv: float, band: float, scans: float, frozen: bool
     ) -> bool:
-        """Take a sample that stands for this many scans; true when the check trips."""
+        """Take a sample that stands for this many scans. Returns whether the check trips."""
         if pv != self._reading:
             if math.isnan(self._reading):
                 self._smooth, self._pv, self._mv = pv, pv, mv
                 self._setpoint = pv if self._error_is_asked else setpoint
             self._reading, self._mv_at_reading = pv, mv
-        self._smooth += (pv - self._smooth) / 4
+        self._smooth += (pv - self._smooth) / _SMOOTHING
         # A PV that keeps crossing its set point is under control, however the MV swings with it.
         if self._below != (pv < setpoint) and not frozen:
             self._below, self._waited = pv < setpoint, 0.0
         self._responded &= abs(setpoint - pv) > band
         moved, drift = abs(mv - self._mv), abs(self._smooth - self._pv)
-        if moved <= self._large and drift <= band:
+        if moved <= self._large_move and drift <= band:
             self._waited = 0.0
             return False
         error = abs(setpoint - pv)
         asked = min(abs(setpoint - self._setpoint), error)
-        if drift > max(band, _RESPONSE * min(asked, max(moved, self._large) * self._effect)):
+        if drift > max(band, _RESPONSE * min(asked, max(moved, self._large_move) * self._effect)):
             self._responded |= error > band and (self._smooth > self._pv) == (setpoint > pv)
             self._pv, self._mv, self._setpoint = self._smooth, mv, setpoint
             self._waited = 0.0
-        elif moved > self._large and moved * self._effect > 5 * band:
+        elif moved > self._large_move and moved * self._effect > _EXPECTED_BANDS * band:
             low, high = self._mv_range
-            pinned = min(mv - low, high - mv) < 0.005 * (high - low)
+            at_limit = min(mv - low, high - mv) < _NEAR_LIMIT * (high - low)
             # A load that just uses up the MV's range leaves an error too, but only from then on.
-            lifeless = error > 0 and abs(mv - self._mv_at_reading) > self._large
-            in_vain = pinned and (lifeless or abs(setpoint - self._pv) > band)
-            ignored = in_vain or asked > (band if pinned else 2 * band)
-            # A live PV that followed part of a move has met the end of the valve's effect.
-            if frozen or (ignored and (lifeless or not self._responded)):
+            reading_is_stuck = error > 0 and abs(mv - self._mv_at_reading) > self._large_move
+            limit_has_no_effect = at_limit and (reading_is_stuck or abs(setpoint - self._pv) > band)
+            ignored = limit_has_no_effect or asked > (band if at_limit else 2 * band)
+            # If a live PV followed part of the move, the valve is only at the end of its effect.
+            if frozen or (ignored and (reading_is_stuck or not self._responded)):
                 self._waited += scans
-        return self._waited > self.patience
+        return self._waited > self.wait_scans
 
 
 @lru_cache(maxsize=256)
-def _allowance(model: Model, scan: float) -> tuple[float, float]:
-    """The scans to wait for a response, and roughly the PV's move by then per unit of MV."""
+def _expected_response(model: Model, scan: float) -> tuple[float, float]:
+    """The scans to wait for a response, and roughly the PV's move by then per unit of MV.
+
+    The wait is two ultimate periods plus three times the lags, which count for five ultimate
+    periods at most.
+    """
     half_period = half_period_of(model, scan)
-    patience = 4 * half_period + min(3 * sum(model.time_constants) / scan, 10 * half_period)
-    return patience, float(abs(model.transfer().at(np.array([2 / (patience * scan)]))[0]))
+    wait_scans = 4 * half_period + min(3 * sum(model.time_constants) / scan, 10 * half_period)
+    return wait_scans, float(abs(model.transfer().at(np.array([2 / (wait_scans * scan)]))[0]))

@@ -15,18 +15,22 @@ _INTEGRATOR_SHARE = 0.1
 
 
 class Saturation:
-    """Compares the mean error over one span of time at the limit with that over the one before."""
+    """Compares the mean error over one `span` at the limit with that over the span before.
+
+    It is `active` if the error is not shrinking. A heavy load does that, and so do a wrong sign, a
+    failed actuator and a sensor that has fallen out.
+    """
 
     __slots__ = (
-        *("_applied", "_error_sum", "_free", "_held", "_last_mean", "_mv_range", "_scans"),
-        *("_sign", "span", "active"),
-    )
+        "_applied", "_error_sum", "_free", "_held", "_last_mean", "_mv_range", "_scans", "_sign",
+        "active", "span",
+    )  # fmt: skip
 
     def __init__(self, settings: LoopSettings, tuning: Tuning | None, half_period: float) -> None:
         self._mv_range = low, high = settings.mv_range
         self._held = _HELD * (high - low)
         self.span = half_period + _lag(settings, tuning) / settings.scan
-        """Scans in which a PV that is closing on its set point shows it."""
+        """The scans that a PV needs to show that it is closing on its set point."""
         self._applied = math.nan
         self.reset()
 
@@ -37,7 +41,7 @@ class Saturation:
         self._scans = self._free = 0
 
     @property
-    def is_pressed(self) -> bool:
+    def was_just_at_limit(self) -> bool:
         """Whether the MV has lately been at a limit, and has not left it since."""
         return bool(self._scans or self.at_limit) and not self._free
 
@@ -49,7 +53,11 @@ class Saturation:
     def add(
         self, error: float, band: float, scans: int, wanted: float, applied: float, stopped: bool
     ) -> None:
-        """Take a sample that stands for this many scans."""
+        """Take a sample that stands for this many scans.
+
+        `wanted` is the MV that was written, and `stopped` whether it lies beyond a limit in the
+        PLC.
+        """
         low, high = self._mv_range
         held = applied == self._applied and abs(wanted - applied) > self._held
         self._applied = applied
@@ -72,7 +80,7 @@ class Saturation:
 
 
 def _lag(settings: LoopSettings, tuning: Tuning | None) -> float:
-    """Seconds. Without a model, a PID's integral time stands for the plant's lag."""
+    """The process's lag in seconds. Without a model, a PID's integral time stands for it."""
     if tuning is None or tuning.model is None:
         return float(tuning.resolved.get("ti", 0.0)) if tuning else 0.0
     model = tuning.model

@@ -1,4 +1,4 @@
-"""Remembers the last steady MV that the PV responded to. A guard that trips goes back to it."""
+"""Remembers the last steady MV that the PV responded to, for `no_response` to restore."""
 
 import math
 
