@@ -1,4 +1,4 @@
-"""A LoopCore wired to a simulated plant through an MV tag, in simulated time."""
+"""A LoopCore wired to a simulated process through an MV tag, in simulated time."""
 
 import contextlib
 from functools import cache

@@ -89,7 +89,7 @@ async def tune(world, host, name):
 
 
 async def _restart(world, _group):
-    """As systemd would."""
+    """Start a daemon whenever none is running, as systemd would."""
     while True:
         await asyncio.sleep(world.random.uniform(0.5, 4))
         if not (world.alive or world.has("no restart")):

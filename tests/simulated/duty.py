@@ -11,8 +11,10 @@ from tests.simulated.goal import Goal
 from tests.simulated.latched import CHANGES_OF_TUNING, LATCHED, LOST_WRITE, Latched
 from tests.simulated.reading import CLEARLY, ROUNDING, Reading
 
+# Rule 9: the scans in which a write must be read back.
 _PATIENCE_SCANS = 3
 _EXACT = 1e-4
+# In MV units: a jump that no ordinary control action in a storm reaches.
 _THROWN = 35.0
 # As a share of mv_range: after a crash, the controller's part of a closed test is known so well.
 _STORED_ROUGHLY = 0.01

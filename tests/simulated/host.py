@@ -165,7 +165,7 @@ def _wanted_by(fit):
 
 @cache
 def _proposal(scan, follows_flow):
-    """A fit takes a second, so one undisturbed test of the plant stands in for them all."""
+    """A fit takes a second, so one undisturbed test of the process stands in for them all."""
     lag, delay = [*MODEL["time_constants"], 1.0], MODEL["dead_time"]
     plant = Plant([MODEL["gain"]], lag, delay, scan, pv=START_PV, mv=START_MV, noise=0.03)
     loop = Loop.from_dict({"scan": scan, "pv_range": [0, 100]}, START_MV)

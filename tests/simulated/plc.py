@@ -1,4 +1,4 @@
-"""A PLC in memory, with bad habits, and the plants behind it."""
+"""A PLC in memory, with the faults of real ones, and the processes behind it."""
 
 import math
 from collections import deque
@@ -10,7 +10,7 @@ from plant_emulator.settings import HandoverSettings
 CYCLE = 0.25
 MODEL = {"gain": 1.0, "time_constants": [4.0], "dead_time": 4.0}
 OUTER_MODEL = {"gain": 1.0, "time_constants": [4.0, 4.0], "dead_time": 9.0}
-"""Of such a plant behind another whose loop is closed."""
+"""The model of such a process, when it is fed by another whose loop is closed."""
 START_PV, START_MV = 50.0, 40.0
 WATCHDOG = 14.0
 PLC = "the PLC"
@@ -25,11 +25,11 @@ class Habits:
     hand_over: bool = False
     """It runs the function block, and so takes control when the daemon fails."""
     fed_by: str | None = None
-    """Its plant has no valve, and is driven by the PV of this other one."""
+    """Its process has no valve, and is driven by the PV of this other one."""
 
 
 class Station:
-    """One loop's tags and its plant."""
+    """One loop's tags and its process."""
 
     def __init__(self, habits, random):
         self.habits, self._random = habits, random

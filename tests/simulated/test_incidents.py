@@ -66,10 +66,10 @@ class Shift:
         return self.status["mode"], self.status["alarms"]
 
 
-def incident(play):
-    @functools.wraps(play)
+def incident(scenario):
+    @functools.wraps(scenario)
     def test(shift, **arguments):
-        simulate(lambda world: play(Shift(world), **arguments))
+        simulate(lambda world: scenario(Shift(world), **arguments))
 
     return test
 

@@ -1,4 +1,4 @@
-"""A PLC, a config, daemons to run it, and the story of what happens to them."""
+"""A PLC, a config, daemons to run it, and a log of what happens to them (the story)."""
 
 import asyncio
 import contextlib
@@ -178,15 +178,15 @@ class World:
             )
         raise structlog.DropEvent
 
-    async def _play(self, play):
+    async def _run(self, scenario):
         structlog.configure(processors=[self._log])
         self._loop.set_exception_handler(lambda _, context: self.fail(12, repr(context)))
-        playing = asyncio.create_task(play(self))
+        running = asyncio.create_task(scenario(self))
         try:
-            await asyncio.wait([playing, self.broken], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([running, self.broken], return_when=asyncio.FIRST_COMPLETED)
             if self.broken.done():
                 raise self.broken.result()
-            return playing.result()
+            return running.result()
         finally:
             await self._clear_away()
             structlog.reset_defaults()
@@ -205,13 +205,13 @@ class World:
                 host.directory.close()
 
 
-def simulate(play, seed=0):
-    """Run `await play(world)`. Raises RuleBroken with the seed and the story."""
+def simulate(scenario, seed=0):
+    """Run `await scenario(world)`. Raises RuleBroken with the seed and the story."""
 
     async def main():
-        return await World(seed, Path(folder))._play(play)
+        return await World(seed, Path(folder))._run(scenario)
 
-    # The database syncs each commit, which costs nothing in memory.
+    # SQLite calls fsync at each commit, which is slow on a disk. So use a RAM disk if there is one.
     in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
     with (
         tempfile.TemporaryDirectory(dir=in_memory) as folder,
