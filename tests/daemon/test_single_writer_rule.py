@@ -7,7 +7,7 @@ import random
 import pytest
 
 from deadtime.daemon.alive_counter import AliveCounter
-from deadtime.daemon.single_writer import SingleWriter, Standing
+from deadtime.daemon.single_writer import SingleWriter, WriterState
 
 SCAN = 0.1
 
@@ -56,7 +56,7 @@ def test_two_daemons_never_both_go_on_writing_mvs(freeze):
                     heapq.heappush(events, (now + rng.uniform(0.001, 0.06), who, "write", now))
                 heapq.heappush(events, (now + SCAN, who, "read", 0.0))
 
-        assert {guard.standing for guard in guards} == {Standing.WRITER, Standing.RIVAL}, seed
+        assert {guard.state for guard in guards} == {WriterState.WRITER, WriterState.RIVAL}, seed
         first, second = mv_writes
         if freeze:
             assert not second or first[-1] < second[0], seed
@@ -70,7 +70,7 @@ def test_it_watches_for_a_whole_window_and_one_jump_only_restarts_the_watch():
     assert register == [7.0]
     register[0] = 0.0
     now = run(guard, register, now, 10)
-    assert (guard.standing, register) == (Standing.WATCHING, [0.0])
+    assert (guard.state, register) == (WriterState.WATCHING, [0.0])
     assert guard.holds(run(guard, register, now, 6))
 
 
@@ -91,7 +91,7 @@ def test_after_a_reboot_of_the_plc_it_watches_again():
     guard.link_lost()
     register[0] = 0.0
     now = run(guard, register, now + 0.2, 9)
-    assert (guard.standing, register) == (Standing.WATCHING, [0.0])
+    assert (guard.state, register) == (WriterState.WATCHING, [0.0])
     assert guard.holds(run(guard, register, now, 8))
 
 
@@ -100,14 +100,14 @@ def test_a_rival_is_not_forgotten_because_its_heartbeat_cannot_be_read():
     for k in range(3):
         guard.observe(float(k), k * SCAN)
     run(guard, [math.nan], 0.3, 50)
-    assert guard.standing is Standing.RIVAL
+    assert guard.state is WriterState.RIVAL
 
 
 def test_a_stall_of_the_whole_device_is_not_taken_for_the_rivals_end():
     guard = SingleWriter(1.0)
     for value, now in ((1, 0.0), (2, 0.1), (3, 0.2), (3, 5.0), (3, 5.1)):
         guard.observe(value, now)
-    assert guard.standing is Standing.RIVAL
+    assert guard.state is WriterState.RIVAL
 
 
 def test_a_slow_read_that_returns_after_a_quick_one_is_ignored():
@@ -145,7 +145,7 @@ def test_of_two_that_began_while_no_heartbeat_landed_only_one_goes_on():
             beat = guard.next_beat()
             register[0] = beat if lands else register[0]
             guard.beat_sent(at, confirmed=lands)
-    assert {guard.standing for guard in guards} == {Standing.WRITER, Standing.RIVAL}
+    assert {guard.state for guard in guards} == {WriterState.WRITER, WriterState.RIVAL}
 
 
 def test_a_writer_too_slow_to_beat_gives_way_to_one_that_began_meanwhile():

@@ -5,8 +5,8 @@ from functools import partial
 
 import pytest
 
+from deadtime.daemon.running_loop import RunningLoop
 from deadtime.daemon.scan import Scan
-from deadtime.daemon.served import ServedLoop
 from deadtime.errors import CommandError
 from deadtime.loop import readback, restart, signals
 from deadtime.loop.mode_stage import ModeStage
@@ -71,14 +71,14 @@ def auto_request_is_forgotten_with_the_link(patch):
 
 
 def manual_is_refused_during_a_reload(patch):
-    take = ServedLoop.take
+    take = RunningLoop.take
 
     def refuse(self, command, who):
         if self.leaving:
             raise CommandError("the loop is being reloaded")
         take(self, command, who)
 
-    patch.setattr(ServedLoop, "take", refuse)
+    patch.setattr(RunningLoop, "take", refuse)
 
 
 def a_tests_mv_is_restored_over_anything(patch):

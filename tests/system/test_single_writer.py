@@ -68,7 +68,7 @@ async def test_a_jump_or_a_meddler_does_not_unseat_the_daemon_in_control(site):
     plc = await site.emulate(heartbeat=True)
     daemon = await site.daemon()
     await auto(daemon)
-    group = daemon._fleet.group_of(daemon.loops["A"])
+    group = daemon._scanner.group_of(daemon.loops["A"])
     for count, value in enumerate((40_000, 41_000, 42_000), 1):
         async with group._between_scans:
             plc.plc.heartbeats["modbus"] = value

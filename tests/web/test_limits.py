@@ -179,11 +179,11 @@ async def test_requests_that_arrive_together_are_served_in_turns(rig, connect, m
 
 
 async def test_the_list_of_loops_is_made_in_turns_and_shared(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_LONGEST_TURN_SECONDS", limits.TURN_SECONDS)
+    monkeypatch.setattr(limits, "_LONGEST_SLICE_SECONDS", limits.SLICE_SECONDS)
     loops = {name: {} for name in ["TIC", *map(str, range(59))]}
     async with running(tmp_path, loops) as rig:
         with iterations() as clock:
-            calls = watch_statuses(rig, monkeypatch, clock, cost=limits.TURN_SECONDS / 2)
+            calls = watch_statuses(rig, monkeypatch, clock, cost=limits.SLICE_SECONDS / 2)
             replies = await asyncio.gather(*(rig.http.get("/api/v1/loops") for _ in range(8)))
     assert all(list(reply.json()) == list(loops) for reply in replies)
     assert max(calls.values()) <= 2

@@ -67,11 +67,11 @@ async def serve(
     """Run the daemon and its web server until `stop` is set. Raises UserError if they cannot."""
     import asyncio
 
-    from deadtime.daemon.host import attend
+    from deadtime.daemon.lifecycle import run_until_stopped
     from deadtime.daemon.service import Daemon
     from deadtime.web.server import serving
 
     daemon = Daemon(config)
     # The port first: a second daemon that cannot have it then touches no PLC.
     async with serving(daemon):
-        await attend(daemon, stop, reload or asyncio.Event(), started)
+        await run_until_stopped(daemon, stop, reload or asyncio.Event(), started)

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Mapping, Sequence
 
 from deadtime.config.tables import Config, LoopConfig
-from deadtime.daemon.served import ServedLoop
+from deadtime.daemon.running_loop import RunningLoop
 from deadtime.loop.cascade import Cascade
 
 MEASURED = ("pv", "disturbance", "flow")
@@ -17,7 +17,7 @@ def step_order(loop: LoopConfig, config: Config) -> int:
     return 1 + (step_order(config.loops[loop.driven_by], config) if loop.driven_by else 0)
 
 
-def couple(outer: ServedLoop, inner: ServedLoop) -> None:
+def couple(outer: RunningLoop, inner: RunningLoop) -> None:
     if outer.inner is not inner:
         outer.inner, inner.outer = inner, weakref.ref(outer)
         if not inner.has_scanned:
@@ -25,7 +25,7 @@ def couple(outer: ServedLoop, inner: ServedLoop) -> None:
 
 
 def step_outer(
-    loop: ServedLoop, places: Mapping[str, int], values: Sequence[float], time: float
+    loop: RunningLoop, places: Mapping[str, int], values: Sequence[float], time: float
 ) -> None:
     """`places` has those of its measured signals and of its HMI tags."""
     cascade = _cascade(loop)
@@ -38,14 +38,14 @@ def step_outer(
     loop.flush()
 
 
-def watch_inner(loop: ServedLoop) -> None:
+def watch_inner(loop: RunningLoop) -> None:
     outer = loop.outer and loop.outer()
     if outer and not outer.retired:
         _cascade(outer).watch_inner()
         outer.flush()
 
 
-def is_healthy(loop: ServedLoop) -> bool:
+def is_healthy(loop: RunningLoop) -> bool:
     """An inner loop is of no use to the PLC while its outer loop cannot control."""
     outer = loop.outer and loop.outer()
     if not outer or not loop.core.healthy:
@@ -55,7 +55,7 @@ def is_healthy(loop: ServedLoop) -> bool:
     return is_new or is_healthy(outer)
 
 
-def _cascade(outer: ServedLoop) -> Cascade:
+def _cascade(outer: RunningLoop) -> Cascade:
     inner = outer.inner
     assert inner is not None
     return Cascade(outer.core, inner.core, inner.name, inner_is_run=not inner.retired)

@@ -9,9 +9,9 @@ from deadtime.control.model import Transfer
 from deadtime.daemon import worker
 from deadtime.daemon.environment import Runner
 from deadtime.daemon.first_choice import job_for
-from deadtime.daemon.fleet import Fleet
-from deadtime.daemon.served import ServedLoop
-from deadtime.daemon.tunings import run_twice_if_need_be
+from deadtime.daemon.running_loop import RunningLoop
+from deadtime.daemon.scanner import Scanner
+from deadtime.daemon.tunings import run_with_retry
 from deadtime.errors import BadValueError, CommandError, TuningError
 from deadtime.loop.alarm_table import Alarm
 from deadtime.loop.commands import (
@@ -32,7 +32,7 @@ from deadtime.tuning.speeds import SpeedName
 
 # How long the answer to an operator's MV waits for the scan that writes it.
 _MV_WRITE_SECONDS = 1.5
-_HINDRANCES = {
+_REFUSALS = {
     Alarm.STARTING: "this daemon does not control the loop yet; try again in a moment",
     Alarm.NO_LINK: "the loop's device does not answer; check the network and the PLC",
     Alarm.RIVAL: "another daemon controls the loop; send the command to that one",
@@ -77,18 +77,18 @@ def needs_device(request: Request) -> bool:
     return not isinstance(request, Command) or request.needs_device
 
 
-async def deliver(fleet: Fleet, designs: Runner, name: str, request: Request, who: str) -> None:
+async def deliver(scanner: Scanner, designs: Runner, name: str, request: Request, who: str) -> None:
     """Raises CommandError, and then nothing has changed.
 
     A loop takes a command at once, also while its scan waits for the read. Only from its step to
     the result of its write must the command wait, so none is ever overtaken by a later write.
     """
-    loop = _reachable(fleet, name, request)
+    loop = _reachable(scanner, name, request)
     basis = _basis_of(request, loop)
     command = await _finished(loop, request, designs)
-    while (group := fleet.group_of(_named(fleet, name))) and not group.scan.settled.is_set():
+    while (group := scanner.group_of(_named(scanner, name))) and not group.scan.settled.is_set():
         await group.scan.settled.wait()
-    present = _reachable(fleet, name, request)
+    present = _reachable(scanner, name, request)
     if command is not request and (present is not loop or _basis_of(request, present) != basis):
         raise CommandError("the loop changed while the command waited; send it again")
     present.take(command, who)
@@ -96,34 +96,34 @@ async def deliver(fleet: Fleet, designs: Runner, name: str, request: Request, wh
         await group.next_write(_MV_WRITE_SECONDS)
 
 
-def _named(fleet: Fleet, name: str) -> ServedLoop:
-    if name not in fleet.loops:
+def _named(scanner: Scanner, name: str) -> RunningLoop:
+    if name not in scanner.loops:
         raise CommandError(f"no loop is named {name!r:.120}; the config was perhaps reloaded")
-    return fleet.loops[name]
+    return scanner.loops[name]
 
 
-def _reachable(fleet: Fleet, name: str, request: Request) -> ServedLoop:
-    loop = _named(fleet, name)
-    group = fleet.group_of(loop)
-    hindrance = group.hindrance if group else Alarm.STARTING
-    if hindrance is None and not loop.has_scanned:
-        hindrance = Alarm.STARTING
+def _reachable(scanner: Scanner, name: str, request: Request) -> RunningLoop:
+    loop = _named(scanner, name)
+    group = scanner.group_of(loop)
+    hold_reason = group.hold_reason if group else Alarm.STARTING
+    if hold_reason is None and not loop.has_scanned:
+        hold_reason = Alarm.STARTING
     if group and group.device.shared and not loop.has_run:
-        hindrance = Alarm.RIVAL
-    if hindrance is Alarm.RIVAL or (hindrance and needs_device(request)):
-        raise CommandError(_HINDRANCES[hindrance])
+        hold_reason = Alarm.RIVAL
+    if hold_reason is Alarm.RIVAL or (hold_reason and needs_device(request)):
+        raise CommandError(_REFUSALS[hold_reason])
     return loop
 
 
-def _basis_of(request: Request, loop: ServedLoop) -> object:
+def _basis_of(request: Request, loop: RunningLoop) -> object:
     """What must not change while the request waits for its design."""
     if isinstance(request, ChooseSpeed):
-        return loop.keeper.stored.in_use
+        return loop.saver.stored.in_use
     tuning = loop.core.tuning
     return tuning and (tuning.model, tuning.schedule and tuning.schedule.places)
 
 
-async def _finished(loop: ServedLoop, request: Request, designs: Runner) -> Command:
+async def _finished(loop: RunningLoop, request: Request, designs: Runner) -> Command:
     """The command, with whatever design it needs."""
     match request:
         case Retune() | RollBack():
@@ -132,7 +132,7 @@ async def _finished(loop: ServedLoop, request: Request, designs: Runner) -> Comm
             tuning = loop.core.tuning
             if tuning is None or tuning.model is None:
                 raise CommandError("the loop has no model to choose a speed for; run an autotune")
-            if request.id not in (None, loop.keeper.stored.in_use):
+            if request.id not in (None, loop.saver.stored.in_use):
                 raise CommandError("the tuning has changed since it was shown; look at it again")
             return Install(await _at_speed(loop, tuning, request.speed, (), designs))
         case AcceptAtSpeed():
@@ -149,7 +149,7 @@ async def _finished(loop: ServedLoop, request: Request, designs: Runner) -> Comm
 
 
 async def _at_speed(
-    loop: ServedLoop,
+    loop: RunningLoop,
     tuning: Tuning,
     speed: SpeedName,
     plausible: tuple[Transfer, ...],
@@ -157,24 +157,24 @@ async def _at_speed(
 ) -> Tuning:
     settings_at(tuning, speed)  # It refuses another structure without waiting for a worker.
     try:
-        made = await run_twice_if_need_be(designs, partial(at_speed, tuning, speed, plausible))
+        made = await run_with_retry(designs, partial(at_speed, tuning, speed, plausible))
         if "flow" in loop.config.tags:
-            made = await run_twice_if_need_be(designs, partial(prepare_for_flow, made))
+            made = await run_with_retry(designs, partial(prepare_for_flow, made))
     except TuningError as error:
         raise CommandError(str(error)) from None
     return made
 
 
-async def _designed(loop: ServedLoop, request: Retune | RollBack, designs: Runner) -> Install:
+async def _designed(loop: RunningLoop, request: Retune | RollBack, designs: Runner) -> Install:
     source: Specification | str
     if isinstance(request, Retune):
         source = specify(loop.core, request.table)
     else:
-        source = _earlier_tuning(loop.keeper.stored, request.id)
+        source = _earlier_tuning(loop.saver.stored, request.id)
     job = job_for(loop.config, source)
     try:
         is_slow = isinstance(request, Retune) or job.follows_flow
-        tuning = await run_twice_if_need_be(designs, job) if is_slow else job()
+        tuning = await run_with_retry(designs, job) if is_slow else job()
     except TuningError as error:
         if error.code == worker.FAILED:
             raise CommandError(str(error)) from None

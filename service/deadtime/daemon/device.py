@@ -10,7 +10,7 @@ from deadtime.config.tables import DeviceConfig
 from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
 from deadtime.daemon.alive_counter import AliveCounter
 from deadtime.daemon.environment import now
-from deadtime.daemon.single_writer import SingleWriter, Standing
+from deadtime.daemon.single_writer import SingleWriter, WriterState
 from deadtime.daemon.stats import DeviceStats
 from deadtime.daemon.write_failures import WriteFailures
 from deadtime.fieldbus.link import Batch, Link, LinkError, LoginRefused
@@ -40,11 +40,11 @@ class Device:
         self._rival_seen = self._state_inherited = -math.inf
         self.fastest = math.inf
         # How long a scan may compute before it lets the event loop run.
-        self.longest_turn = math.inf
+        self.slice_seconds = math.inf
         self.task: asyncio.Task[None] | None = None
         self._alive = AliveCounter()
         # What the latest scan of any of its groups found.
-        self.barred: Alarm | None = Alarm.STARTING
+        self.hold_reason: Alarm | None = Alarm.STARTING
         self._pause = _FIRST_PAUSE
         self._beat_failures = WriteFailures()
 
@@ -108,30 +108,30 @@ class Device:
         if alive is not None:
             running = self._alive.running(alive, started, max(_ALIVE_SECONDS, 3 * self.fastest))
         if heartbeat is None:
-            standing = Standing.RIVAL if self.shared else Standing.WRITER
+            state = WriterState.RIVAL if self.shared else WriterState.WRITER
         else:
             self.writer.observe(heartbeat, started)
-            standing = self.writer.standing
-        self._report(standing, started, fault)
-        barred = None if running else Alarm.PLC_STOPPED
-        if standing is Standing.RIVAL:
-            barred = Alarm.RIVAL
-        elif standing is not Standing.WRITER or running is None:
-            barred = Alarm.STARTING
-        if barred is Alarm.RIVAL or (barred and self.shared):
+            state = self.writer.state
+        self._report(state, started, fault)
+        hold_reason = None if running else Alarm.PLC_STOPPED
+        if state is WriterState.RIVAL:
+            hold_reason = Alarm.RIVAL
+        elif state is not WriterState.WRITER or running is None:
+            hold_reason = Alarm.STARTING
+        if hold_reason is Alarm.RIVAL or (hold_reason and self.shared):
             self._rival_seen = started
-        if barred is not self.barred:
-            self.barred = barred
-            stopped = barred.text if barred is Alarm.PLC_STOPPED else None
+        if hold_reason is not self.hold_reason:
+            self.hold_reason = hold_reason
+            stopped = hold_reason.text if hold_reason is Alarm.PLC_STOPPED else None
             self.alarms.report(ServiceAlarm.PLC_STOPPED, stopped, self.name)
-            if barred is None:
+            if hold_reason is None:
                 log.info("in control", device=self.name)
                 # A daemon that has died is taken for a rival for up to two windows more.
                 self.take_overs += self._rival_seen > self._state_inherited + 3 * self.writer.window
                 self._rival_seen = -math.inf
-            elif barred is Alarm.PLC_STOPPED:
+            elif hold_reason is Alarm.PLC_STOPPED:
                 log.warning("the PLC's alive counter has stopped", device=self.name)
-        return barred
+        return hold_reason
 
     async def beat(self, batch: Batch, started: float) -> None:
         refused = await batch.write([self.writer.next_beat(batch.counts_to(0))])
@@ -143,11 +143,11 @@ class Device:
         self.stats.duration.add(now() - started)
         self._pause = _FIRST_PAUSE
 
-    def _report(self, standing: Standing, at: float, fault: str | None) -> None:
+    def _report(self, state: WriterState, at: float, fault: str | None) -> None:
         rival = trouble = None
-        if standing is Standing.RIVAL:
+        if state is WriterState.RIVAL:
             rival = f"another daemon controls {self.name}, so this one writes nothing; stop one"
-        elif standing is Standing.WRITER and self.writer.contested(at):
+        elif state is WriterState.WRITER and self.writer.contested(at):
             rival = f"another program also writes the heartbeat of {self.name}; find and stop it"
         if problem := fault or self._beat_failures.lasting.get(0):
             trouble = (
@@ -185,7 +185,7 @@ class Device:
         text = str(error) if expected else f"internal error ({type(error).__name__}); see the log"
         if stats.up or text != stats.last_error:
             log.warning("device down", device=self.name, reason=text, exc_info=not expected)
-        stats.up, stats.last_error, self.barred = False, text, Alarm.NO_LINK
+        stats.up, stats.last_error, self.hold_reason = False, text, Alarm.NO_LINK
         stats.link_errors += 1
         self.alarms.report(ServiceAlarm.PLC_STOPPED, None, self.name)
         self.alarms.report(ServiceAlarm.NO_LINK, f"{Alarm.NO_LINK.text} ({text})", self.name)

@@ -5,7 +5,7 @@ from collections import deque
 
 from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
 from deadtime.daemon.device import Device
-from deadtime.daemon.fleet import Fleet
+from deadtime.daemon.scanner import Scanner
 
 _WINDOW_SECONDS = 10
 # The shares of missed scans at which the alarm comes and goes.
@@ -13,12 +13,12 @@ _TOO_MANY, _FEW_AGAIN = 0.1, 0.03
 _FEWEST = 3
 
 
-async def watch_devices(fleet: Fleet, alarms: ServiceAlarms) -> None:
+async def watch_devices(scanner: Scanner, alarms: ServiceAlarms) -> None:
     counts: dict[Device, deque[tuple[int, int]]] = {}
     while True:
         counts = {
             device: counts.get(device) or deque([(0, 0)], _WINDOW_SECONDS + 1)
-            for device in fleet.devices.values()
+            for device in scanner.devices.values()
         }
         for device, past in counts.items():
             name = device.name
@@ -36,7 +36,7 @@ async def watch_devices(fleet: Fleet, alarms: ServiceAlarms) -> None:
             expiry = f"{name}: {'; '.join(warnings)}" if warnings else None
             alarms.report(ServiceAlarm.CERTIFICATE, expiry, name)
         alarms.end_due_shelving()
-        for loop in fleet.loops.values():
+        for loop in scanner.loops.values():
             if (annunciator := loop.core.alarms.annunciator).entries:
                 annunciator.end_due_shelving()
         await asyncio.sleep(1.0)

@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 from deadtime.daemon.device import Device
 from deadtime.daemon.environment import now
 from deadtime.daemon.layout import Layout
+from deadtime.daemon.running_loop import RunningLoop, Services
 from deadtime.daemon.scan import Scan
-from deadtime.daemon.served import ServedLoop, Services
 from deadtime.daemon.trend_recorder import Recorder
 from deadtime.errors import TuningError
 from deadtime.loop.alarm_table import Alarm
@@ -39,7 +39,7 @@ class ScanGroup:
         self._scanned: asyncio.Future[None] | None = None
 
     @property
-    def loops(self) -> Sequence[ServedLoop]:
+    def loops(self) -> Sequence[RunningLoop]:
         return self.scan.layout.loops
 
     @property
@@ -48,17 +48,17 @@ class ScanGroup:
         return self._task is None or (not self._task.done() and now() - self._due < limit)
 
     @property
-    def hindrance(self) -> Alarm | None:
+    def hold_reason(self) -> Alarm | None:
         """Why commands cannot be carried out now."""
         if self.device.session is None:
             return self.device.absence
-        return self.device.barred or self.scan.barred
+        return self.device.hold_reason or self.scan.hold_reason
 
     @property
     def ready(self) -> bool:
-        return not (self.hindrance or self.scan.has_new_loops)
+        return not (self.hold_reason or self.scan.has_new_loops)
 
-    async def assign(self, loops: Sequence[ServedLoop]) -> None:
+    async def assign(self, loops: Sequence[RunningLoop]) -> None:
         """Scan these loops from now on. Those that were here already miss no scan."""
         layout = Layout(loops, self.device.config)
         plan = await self.scan.plan_for(layout)
@@ -82,17 +82,17 @@ class ScanGroup:
             await self.next_scan(ends - now())
 
     async def release(
-        self, loops: Collection[ServedLoop], for_good: Collection[ServedLoop]
+        self, loops: Collection[RunningLoop], for_good: Collection[RunningLoop]
     ) -> None:
         """Take loops out of a group that goes on. Each first restores the MV of its test."""
         async with self._between_scans:
-            owing = _abort_tests(loops)
-        await self._wait_until_restored(owing, _RESTORE_SECONDS + 2 * self.period)
+            restoring = _abort_tests(loops)
+        await self._wait_until_restored(restoring, _RESTORE_SECONDS + 2 * self.period)
         async with self._between_scans:
             for loop in loops:
                 loop.retire()
             if for_good:
-                await self.scan.farewell(for_good)
+                await self.scan.sign_off(for_good)
 
     async def stop(self) -> None:
         """Restore MVs and clear the health tags, as far as the device lets us do so soon."""
@@ -118,7 +118,9 @@ class ScanGroup:
         """Run a scan and record it. Whether the loops have stepped."""
         started = now()
         stepped = await self.scan.run(on_schedule=on_schedule)
-        if self._recorder and (stepped or (on_schedule and self.scan.barred is not Alarm.STARTING)):
+        if self._recorder and (
+            stepped or (on_schedule and self.scan.hold_reason is not Alarm.STARTING)
+        ):
             self._recorder.add(started)
         return stepped
 
@@ -130,24 +132,28 @@ class ScanGroup:
 
     async def _wind_down(self) -> None:
         async with asyncio.timeout(_LAST_SCAN_SECONDS), self._between_scans:
-            owing = _abort_tests(self.loops)
+            restoring = _abort_tests(self.loops)
         # A scan ahead of its time would break a rate limit.
-        if any(loop.settings.mv_rate for loop in owing):
-            await self._wait_until_restored(owing, _RESTORE_SECONDS)
+        if any(loop.settings.mv_rate for loop in restoring):
+            await self._wait_until_restored(restoring, _RESTORE_SECONDS)
         async with asyncio.timeout(2 * _LAST_SCAN_SECONDS), self._between_scans:
             await self._cancel()
             # One to write the MV, one to read it back, and one to spare.
             for _ in range(3):
                 for loop in self.loops:
-                    if not loop.owes_mv or loop.settings.mv_rate:
+                    if not loop.must_restore_mv or loop.settings.mv_rate:
                         loop.retire()
                 if not all(loop.retired for loop in self.loops):
                     await self._scan(on_schedule=False)
-            await self.scan.farewell(set(self.loops))
+            await self.scan.sign_off(set(self.loops))
 
-    async def _wait_until_restored(self, owing: list[ServedLoop], limit: float) -> None:
+    async def _wait_until_restored(self, restoring: list[RunningLoop], limit: float) -> None:
         ends = now() + limit
-        while not self.hindrance and any(loop.owes_mv for loop in owing) and now() < ends:
+        while (
+            not self.hold_reason
+            and any(loop.must_restore_mv for loop in restoring)
+            and now() < ends
+        ):
             await self.next_scan(ends - now())
 
     async def _run(self) -> None:
@@ -158,7 +164,7 @@ class ScanGroup:
             async with self._between_scans:
                 started = now()
                 late = started - self._due
-                if late >= -1e-6 or not scan.barred:
+                if late >= -1e-6 or not scan.hold_reason:
                     missed = int(late / period + _TOO_LATE)
                     self.device.stats.lateness.add(max(late, 0.0))
                     if missed:
@@ -172,14 +178,14 @@ class ScanGroup:
                 self._scanned.set_result(None)
                 self._scanned = None
             pause = self._due - now()
-            if scan.barred in _LOOK_AGAIN and pause > 1.5 * _LOOK_AGAIN[scan.barred]:
-                pause = _LOOK_AGAIN[scan.barred]
+            if scan.hold_reason in _LOOK_AGAIN and pause > 1.5 * _LOOK_AGAIN[scan.hold_reason]:
+                pause = _LOOK_AGAIN[scan.hold_reason]
             await asyncio.sleep(pause)
 
 
-def _abort_tests(loops: Collection[ServedLoop]) -> list[ServedLoop]:
+def _abort_tests(loops: Collection[RunningLoop]) -> list[RunningLoop]:
     """Gives the loops that have an MV to restore."""
     for loop in loops:
         if loop.core.state.source is Source.RELAY and not loop.retired:
             loop.core.modes.fire(Trigger.END_TEST, CUT_SHORT)
-    return [loop for loop in loops if loop.owes_mv]
+    return [loop for loop in loops if loop.must_restore_mv]

@@ -8,7 +8,7 @@ from typing import Any
 from deadtime.config.tables import DeviceConfig
 from deadtime.daemon.cascades import MEASURED
 from deadtime.daemon.hmi import INPUT_ROLES
-from deadtime.daemon.served import ServedLoop
+from deadtime.daemon.running_loop import RunningLoop
 from deadtime.daemon.status_tags import StatusTags
 from deadtime.fieldbus.link import Batch, Link
 from deadtime.fieldbus.tags import Tag
@@ -24,11 +24,11 @@ class Layout:
     `loops` has those with an MV tag first, and then the outer loops of cascades.
     """
 
-    def __init__(self, loops: Sequence[ServedLoop], device: DeviceConfig) -> None:
+    def __init__(self, loops: Sequence[RunningLoop], device: DeviceConfig) -> None:
         self.loops = loops
         self.device = device
         self._reads: list[Tag] = []
-        self._owners: list[tuple[ServedLoop | None, str]] = []
+        self._owners: list[tuple[RunningLoop | None, str]] = []
         self.wired = [loop for loop in loops if not loop.config.output_to]
         for role in ("pv", "mv"):
             for loop in self.wired:
@@ -76,7 +76,7 @@ class Layout:
         if faults == self._faults and (faults or not self._faulty):
             return
         self._faults = dict(faults)
-        by_loop: dict[ServedLoop, dict[str, str]] = {}
+        by_loop: dict[RunningLoop, dict[str, str]] = {}
         for place, reason in faults.items():
             loop, role = self._owners[place]
             if loop:
@@ -86,7 +86,7 @@ class Layout:
                 loop.explain(by_loop.get(loop, {}))
         self._faulty = list(by_loop)
 
-    def _add(self, loop: ServedLoop, role: str) -> int:
+    def _add(self, loop: RunningLoop, role: str) -> int:
         self._reads.append(loop.config.tags[role])
         self._owners.append((loop, role))
         return len(self._reads) - 1

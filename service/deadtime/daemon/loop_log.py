@@ -14,7 +14,7 @@ from deadtime.storage.records import Event
 log = structlog.get_logger()
 
 # Seconds. What the first scan after an outage finds still belongs to that outage.
-_AFTERMATH = 1.0
+_OUTAGE_TAIL = 1.0
 # One is no fault, and the service records the other for the device.
 _NOT_IN_JOURNAL = (Alarm.STARTING, Alarm.RIVAL)
 
@@ -28,7 +28,7 @@ class LoopLog(Listener):
         """Who gave the command that is being applied."""
         self._mode = Mode.MANUAL.value
         """The last that the journal knows of. Resuming it after a restart is no change."""
-        self._outage_ends = journal.now() + _AFTERMATH
+        self._outage_ends = journal.now() + _OUTAGE_TAIL
 
     def now(self) -> float:
         return self._journal.now()
@@ -49,7 +49,7 @@ class LoopLog(Listener):
 
     def alarm_cleared(self, code: str) -> None:
         if code in OF_THE_DEVICE:
-            self._outage_ends = self.now() + _AFTERMATH
+            self._outage_ends = self.now() + _OUTAGE_TAIL
         else:
             log.info("alarm cleared", loop=self.name, alarm=code)
 

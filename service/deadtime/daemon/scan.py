@@ -16,7 +16,7 @@ from deadtime.daemon.alarms import ServiceAlarm
 from deadtime.daemon.device import Device
 from deadtime.daemon.environment import now
 from deadtime.daemon.layout import Layout
-from deadtime.daemon.served import ServedLoop
+from deadtime.daemon.running_loop import RunningLoop
 from deadtime.fieldbus.link import Batch, Unconfirmed
 from deadtime.loop.alarm_table import Alarm
 from deadtime.loop.modes import Mode
@@ -41,7 +41,7 @@ class Scan:
     def __init__(self, device: Device, period: float, unix_time: Callable[[], float]) -> None:
         self.name = f"{device.name} every {period} s"
         self.layout = Layout([], device.config)
-        self.barred: Alarm | None = Alarm.STARTING
+        self.hold_reason: Alarm | None = Alarm.STARTING
         """Why the last scan could not control, if it could not."""
         self.has_new_loops = False
         self.settled = asyncio.Event()
@@ -100,10 +100,10 @@ class Scan:
             self._forget_bits()
         self._tell_each(lambda loop: loop.core.skip(scans))
 
-    async def farewell(self, loops: Collection[ServedLoop]) -> None:
+    async def sign_off(self, loops: Collection[RunningLoop]) -> None:
         """Show the PLC that these loops are no longer run."""
         plan, device = self._plan, self._device
-        values = self.layout.statuses.farewell(loops)
+        values = self.layout.statuses.sign_off(loops)
         if values and plan and plan.session is device.session and device.may_write(now()):
             try:
                 await plan.batch.write([nan] * len(self.layout.wired) + values)
@@ -126,20 +126,20 @@ class Scan:
             if on_schedule:
                 self.miss(1, overrun=True)
             return False
-        if barred := self._admit(values, plan.batch):
-            self._hold(barred, on_schedule)
+        if hold_reason := self._admit(values, plan.batch):
+            self._hold(hold_reason, on_schedule)
             for loop, places in zip(self.layout.loops, self.layout.hmi_places, strict=True):
                 if places and not loop.retired:
                     loop.obey_auto_request(places, values)
         try:
-            if barred or await self._control(plan, values):
+            if hold_reason or await self._control(plan, values):
                 await self._show_state(plan)
                 device.scanned(self._started)
             else:
                 self._count_missed(1, overrun=True)
         except Exception as error:
             device.lose(plan.session, error)
-        return not barred
+        return not hold_reason
 
     def _admit(self, values: list[float], batch: Batch) -> Alarm | None:
         heartbeat, alive = self.layout.heartbeat, self.layout.plc_alive
@@ -150,16 +150,16 @@ class Scan:
             None if heartbeat is None else batch.faults.get(heartbeat),
         )
 
-    def _hold(self, barred: Alarm, on_schedule: bool) -> None:
-        self.barred = barred
+    def _hold(self, hold_reason: Alarm, on_schedule: bool) -> None:
+        self.hold_reason = hold_reason
         self._forget_bits()
         if on_schedule:
-            self._tell_each(lambda loop: loop.core.offline(barred))
+            self._tell_each(lambda loop: loop.core.offline(hold_reason))
             self._tell_each(cascades.watch_inner, self.layout.inners)
 
     async def _control(self, plan: _Plan, values: list[float]) -> bool:
         """False if the reading grew too old to act on."""
-        if self.barred or self.has_new_loops:
+        if self.hold_reason or self.has_new_loops:
             self._begin_control()
         self.layout.share_faults(plan.batch.faults)
         if plan.batch.renewed or self._was_renewed:
@@ -184,7 +184,7 @@ class Scan:
             self.settled.set()
 
     def _begin_control(self) -> None:
-        self.barred, self.has_new_loops = None, False
+        self.hold_reason, self.has_new_loops = None, False
         for loop in self.layout.loops:
             loop.has_scanned = loop.has_run = True
         if self._take_overs != self._device.take_overs:
@@ -194,14 +194,14 @@ class Scan:
     async def _step(self, values: list[float]) -> list[float]:
         """Each loop's MV, NaN if it has none to write."""
         mvs: list[float] = []
-        rows, turn = self.layout.rows(values), self._device.longest_turn
-        turn_ends, unix_time = now() + turn, self._unix_time()
+        rows, seconds = self.layout.rows(values), self._device.slice_seconds
+        slice_ends, unix_time = now() + seconds, self._unix_time()
         self._step_outer_loops(values, unix_time)
         while len(mvs) < len(self.layout.wired):
-            if now() > turn_ends:
-                # Other devices' scans and the web server get a turn.
+            if now() > slice_ends:
+                # Let other devices' scans and the web server run.
                 await asyncio.sleep(0)
-                turn_ends = now() + turn
+                slice_ends = now() + seconds
             self._step_some(islice(rows, _LOOPS_BETWEEN_LOOKS_AT_THE_CLOCK), values, unix_time, mvs)
         self._tell_each(cascades.watch_inner, self.layout.inners)
         return mvs
@@ -210,7 +210,7 @@ class Scan:
         """These come first, so that an inner loop acts on its new set point in the same scan."""
         places = self.layout.outers
 
-        def step(loop: ServedLoop) -> None:
+        def step(loop: RunningLoop) -> None:
             loop.stamp[0] = unix_time
             cascades.step_outer(loop, places[loop], values, self._started)
 
@@ -256,7 +256,7 @@ class Scan:
                 loop.recover()
 
     def _report_to_all(self, mvs: list[float], result: Write, reason: str) -> None:
-        def report(loop: ServedLoop) -> None:
+        def report(loop: RunningLoop) -> None:
             if loop.column < len(mvs) and mvs[loop.column] is not nan:
                 loop.core.wrote(result, reason)
 
@@ -286,7 +286,7 @@ class Scan:
             loop.hmi.forget_bits()
 
     def _tell_each(
-        self, tell: Callable[[ServedLoop], None], only: list[ServedLoop] | None = None
+        self, tell: Callable[[RunningLoop], None], only: list[RunningLoop] | None = None
     ) -> None:
         """An exception in one loop stays in that loop."""
         for loop in self.layout.loops if only is None else only:
@@ -297,7 +297,7 @@ class Scan:
                     loop.recover()
 
 
-def _report_take_over(loop: ServedLoop) -> None:
+def _report_take_over(loop: RunningLoop) -> None:
     core = loop.core
     if core.state.target is Mode.MANUAL and Alarm.INTERRUPTED not in core.alarms.active:
         core.alarms.raise_(Alarm.INTERRUPTED, _STANDBY)

@@ -15,11 +15,11 @@ from deadtime.daemon import commands
 from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
 from deadtime.daemon.device_watch import watch_devices
 from deadtime.daemon.environment import Environment
-from deadtime.daemon.fleet import Fleet
 from deadtime.daemon.journal import Journal
+from deadtime.daemon.loader import Loader
 from deadtime.daemon.previews import Previews
-from deadtime.daemon.roster import Roster
-from deadtime.daemon.served import Services
+from deadtime.daemon.running_loop import Services
+from deadtime.daemon.scanner import Scanner
 from deadtime.daemon.shift import Shift
 from deadtime.daemon.stats import DeviceStats
 from deadtime.daemon.studies import Studies
@@ -49,31 +49,31 @@ class Daemon:
     def __init__(self, config: Config, environment: Environment | None = None) -> None:
         self.config = config
         self._started_with = config.service
-        self._environment = outside = environment or Environment()
-        self._alarms = ServiceAlarms(outside.unix_time, self._note)
+        self._environment = environment = environment or Environment()
+        self._alarms = ServiceAlarms(environment.unix_time, self._note)
         directory, alarm = (
             config.service.state_dir,
             partial(self._alarms.report, ServiceAlarm.STORAGE),
         )
-        self._store = Store(outside.open_state(directory), alarm, self._adopt)
-        shift = Shift(lambda: self.config.service.shifts, outside.unix_time)
-        self._trends = Trends(TrendFile(directory), self._store, shift, outside, alarm)
-        self._fits, self._designs = outside.fit_workers(), outside.design_workers()
-        self._studies = Studies(outside.learning_workers())
-        self.previews = Previews(outside.preview_workers())
+        self._store = Store(environment.open_state(directory), alarm, self._adopt)
+        shift = Shift(lambda: self.config.service.shifts, environment.unix_time)
+        self._trends = Trends(TrendFile(directory), self._store, shift, environment, alarm)
+        self._fits, self._designs = environment.fit_workers(), environment.design_workers()
+        self._studies = Studies(environment.learning_workers())
+        self.previews = Previews(environment.preview_workers())
         services = Services(
             self._store,
             self._fits,
             self._studies,
             self._alarms,
-            Journal(self._store, outside.unix_time),
+            Journal(self._store, environment.unix_time),
             self._trends.memory,
             shift,
-            outside.unix_time,
+            environment.unix_time,
             has_engineer=lambda: self.config.service.has_engineer,
         )
-        self._fleet = Fleet(services, outside.open_link)
-        self._roster = Roster(self._fleet, services, self._designs)
+        self._scanner = Scanner(services, environment.open_link)
+        self._loader = Loader(self._scanner, services, self._designs)
         self._phase = _Phase.STARTING
         self._built = asyncio.Event()
         self._changing = asyncio.Lock()
@@ -82,21 +82,21 @@ class Daemon:
 
     @property
     def loops(self) -> Mapping[str, LoopView]:
-        return self._fleet.loops
+        return self._scanner.loops
 
     @property
     def devices(self) -> dict[str, DeviceStats]:
-        return {name: device.stats for name, device in self._fleet.devices.items()}
+        return {name: device.stats for name, device in self._scanner.devices.items()}
 
     @property
     def alive(self) -> bool:
         """Every scan task keeps its deadlines, whether or not its device answers."""
         stopping = self._phase in (_Phase.STOPPING, _Phase.STOPPED)
-        return stopping or all(group.alive for group in self._fleet.groups.values())
+        return stopping or all(group.alive for group in self._scanner.groups.values())
 
     @property
     def ready(self) -> bool:
-        groups = self._fleet.groups.values()
+        groups = self._scanner.groups.values()
         return self._phase is _Phase.RUNNING and all(group.ready for group in groups)
 
     @property
@@ -112,16 +112,16 @@ class Daemon:
         """Returns once the loops are built, without waiting for a device. Raises ConfigError."""
         self._trends.memory.restart()
         try:
-            await self._roster.start(self.config, self._built)
+            await self._loader.start(self.config, self._built)
         except BaseException:
             await self.stop()
             raise
         self._store.start()
         self._trends.start()
-        self._watch = asyncio.create_task(watch_devices(self._fleet, self._alarms))
+        self._watch = asyncio.create_task(watch_devices(self._scanner, self._alarms))
         self._phase = _Phase.RUNNING
         self._log_warnings(self.loops)
-        log.info("started", loops=len(self.loops), devices=len(self._fleet.devices))
+        log.info("started", loops=len(self.loops), devices=len(self._scanner.devices))
 
     async def stop(self) -> None:
         if self._phase in (_Phase.STOPPING, _Phase.STOPPED):
@@ -134,7 +134,7 @@ class Daemon:
         # First, so that whoever waits for a design gives up.
         await self._designs.close()
         async with self._changing:
-            await self._fleet.stop()
+            await self._scanner.stop()
         await self._fits.close()
         await self._studies.close()
         await self.previews.close()
@@ -167,7 +167,7 @@ class Daemon:
             raise CommandError("the daemon is starting or stopping; try again in a moment")
         if self._phase is _Phase.STOPPED:
             raise CommandError("the daemon has stopped; send the command when it runs again")
-        await commands.deliver(self._fleet, self._designs, loop, request, who)
+        await commands.deliver(self._scanner, self._designs, loop, request, who)
         await self._store.durable()
 
     async def stored(self) -> None:
@@ -196,7 +196,7 @@ class Daemon:
 
     async def _reload(self) -> None:
         config = await asyncio.to_thread(_read_config, self.config)
-        reloaded = await self._roster.reload(config)
+        reloaded = await self._loader.reload(config)
         self.config = config
         started, wanted = self._started_with, config.service
         edited = [k for k in _READ_ONLY_AT_START if getattr(started, k) != getattr(wanted, k)]
@@ -211,7 +211,7 @@ class Daemon:
     async def _adopt(self, contents: Contents) -> None:
         async with self._changing:
             if self._phase is _Phase.RUNNING:
-                await self._roster.adopt(self.config, contents)
+                await self._loader.adopt(self.config, contents)
             elif contents.loops:
                 # The store would otherwise write our state over what has not been taken in.
                 raise CommandError("the daemon is stopping")
@@ -220,7 +220,7 @@ class Daemon:
         for warning in self.config.warnings:
             log.warning("config", detail=warning)
         for name in loops:
-            tuning = self._fleet.loops[name].core.tuning
+            tuning = self._scanner.loops[name].core.tuning
             for warning in tuning.warnings if tuning else ():
                 log.warning("tuning", loop=name, detail=warning)
 

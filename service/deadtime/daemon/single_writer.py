@@ -18,7 +18,7 @@ _LAPSE = 0.8
 _DOUBT = 2
 
 
-class Standing(Enum):
+class WriterState(Enum):
     WATCHING = auto()
     RIVAL = auto()
     CLAIMING = auto()
@@ -30,14 +30,14 @@ class SingleWriter:
 
     def __init__(self, window: float) -> None:
         self.window = window
-        self.standing = Standing.WATCHING
+        self.state = WriterState.WATCHING
         self._since: float | None = None
         self._beat = random.randint(1, _HIGHEST_BEAT)
         # More than one, since a write can land late and a server can answer from a cache.
         self._tried: deque[float] = deque(maxlen=16)
         self._foreign = math.nan
         self._moves: deque[float] = deque([-math.inf] * 2, maxlen=2)
-        self._last_beat = self._last_heard = -math.inf
+        self._last_beat = self._last_confirmed = -math.inf
         self._last_read = -math.inf
         self._had_rival = False
         # Until then, another daemon may have begun unseen, while our heartbeat stood still.
@@ -45,11 +45,11 @@ class SingleWriter:
 
     @property
     def beating(self) -> bool:
-        return self.standing in (Standing.CLAIMING, Standing.WRITER)
+        return self.state in (WriterState.CLAIMING, WriterState.WRITER)
 
     def holds(self, now: float) -> bool:
         """Whether we are the writer, and nobody can have taken over since our last heartbeat."""
-        return self.standing is Standing.WRITER and not self._lapsed(now)
+        return self.state is WriterState.WRITER and not self._lapsed(now)
 
     def contested(self, now: float) -> bool:
         """Whether another program has lately written the heartbeat more than once."""
@@ -73,11 +73,11 @@ class SingleWriter:
             self._moves.append(now)
         if self.beating and self._lapsed(now):
             self._after_silence(ours, now)
-        elif self.standing is Standing.WRITER:
+        elif self.state is WriterState.WRITER:
             # Our heartbeat has stood still, so whoever has claimed the device was right to.
-            if moved and (self._unheard(now) or now < self._doubt_ends):
-                self._enter(Standing.WATCHING, now)
-        elif self.standing is Standing.CLAIMING:
+            if moved and (self._unconfirmed(now) or now < self._doubt_ends):
+                self._enter(WriterState.WATCHING, now)
+        elif self.state is WriterState.CLAIMING:
             self._claim(moved, ours, now)
         else:
             self._watch(moved, math.isnan(value), now)
@@ -92,10 +92,10 @@ class SingleWriter:
 
     def beat_sent(self, started: float, *, confirmed: bool = True) -> None:
         """The heartbeat of the scan that began at `started` was answered."""
-        if self.standing is Standing.WRITER and self._unheard(started):
+        if self.state is WriterState.WRITER and self._unconfirmed(started):
             self._doubt_ends = started + _DOUBT * self.window
         if confirmed:
-            self._last_heard = max(self._last_heard, started)
+            self._last_confirmed = max(self._last_confirmed, started)
         self._last_beat = max(self._last_beat, started)
         if self._since is None:
             self._since = started
@@ -103,43 +103,43 @@ class SingleWriter:
     def link_lost(self) -> None:
         self._last_beat = -math.inf
         self._since = None
-        if self.standing is Standing.CLAIMING:
-            self.standing = Standing.WATCHING
+        if self.state is WriterState.CLAIMING:
+            self.state = WriterState.WATCHING
 
     def _lapsed(self, now: float) -> bool:
         return now - self._last_beat > _LAPSE * self.window
 
-    def _unheard(self, now: float) -> bool:
-        return now - self._last_heard > _LAPSE * self.window
+    def _unconfirmed(self, now: float) -> bool:
+        return now - self._last_confirmed > _LAPSE * self.window
 
     def _after_silence(self, ours: bool, now: float) -> None:
         # Whoever takes over writes the heartbeat first, so finding our own value proves a lot.
         if ours:
             self._last_beat = now
         else:
-            self._enter(Standing.WATCHING, now)
+            self._enter(WriterState.WATCHING, now)
 
     def _claim(self, moved: bool, ours: bool, now: float) -> None:
         has_stood = self._since is not None and now - self._since >= _CLAIM_SECONDS
         if moved:
-            self._enter(Standing.WATCHING, now)
+            self._enter(WriterState.WATCHING, now)
         # A tag that has never worked must not stop control. A rival proves that it does work.
         elif has_stood and (ours or not self._had_rival):
-            self.standing, self._had_rival = Standing.WRITER, False
+            self.state, self._had_rival = WriterState.WRITER, False
 
     def _watch(self, moved: bool, unreadable: bool, now: float) -> None:
         if moved:
             twice = now - self._moves[0] <= 2 * self.window
-            self._enter(Standing.RIVAL if twice else self.standing, now)
-        elif self._since is None or (unreadable and self.standing is Standing.RIVAL):
+            self._enter(WriterState.RIVAL if twice else self.state, now)
+        elif self._since is None or (unreadable and self.state is WriterState.RIVAL):
             self._since = now
         elif now - self._since >= self.window:
-            self.standing, self._since, self._last_beat = Standing.CLAIMING, None, now
+            self.state, self._since, self._last_beat = WriterState.CLAIMING, None, now
             self._moves.extend([-math.inf] * 2)
 
-    def _enter(self, standing: Standing, now: float) -> None:
-        self.standing = standing
+    def _enter(self, state: WriterState, now: float) -> None:
+        self.state = state
         self._since = now
-        if standing is Standing.RIVAL:
+        if state is WriterState.RIVAL:
             self._tried.clear()
             self._had_rival = True

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Sequence
 
 from deadtime.daemon.cascades import is_healthy
-from deadtime.daemon.served import ServedLoop
+from deadtime.daemon.running_loop import RunningLoop
 from deadtime.daemon.write_failures import WriteFailures
 from deadtime.loop.status import MODE_NUMBERS, TUNE_NUMBERS
 
@@ -16,7 +16,7 @@ _REFRESH_SECONDS = 1.0
 class StatusTags:
     """Values are in the order of `tags`, with NaN for one that is not to be written."""
 
-    def __init__(self, loops: Sequence[ServedLoop]) -> None:
+    def __init__(self, loops: Sequence[RunningLoop]) -> None:
         self.tags = [(loop, role) for loop in loops for role in _ROLES if role in loop.config.tags]
         self._shown: list[float] = []
         self._refresh_at = -math.inf
@@ -36,7 +36,7 @@ class StatusTags:
             return None
         return [math.nan if new == old else new for new, old in zip(wanted, shown, strict=True)]
 
-    def farewell(self, loops: Collection[ServedLoop]) -> list[float]:
+    def sign_off(self, loops: Collection[RunningLoop]) -> list[float]:
         """What shows that these loops are no longer run."""
         return [_value(None, role) if loop in loops else math.nan for loop, role in self.tags]
 
@@ -60,7 +60,7 @@ class StatusTags:
         return None
 
 
-def _value(loop: ServedLoop | None, role: str) -> float:
+def _value(loop: RunningLoop | None, role: str) -> float:
     if role == "health":
         return float(loop is not None and is_healthy(loop))
     if role == "mode_status":

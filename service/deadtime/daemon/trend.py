@@ -42,11 +42,11 @@ class Trends:
         file: TrendFile,
         store: Store,
         shift: Shift,
-        outside: Environment,
+        environment: Environment,
         alarm: Callable[[str | None, str], None],
     ) -> None:
-        self.memory = TrendMemory(outside.unix_time)
-        self._write_seconds = outside.trend_write_seconds
+        self.memory = TrendMemory(environment.unix_time)
+        self._write_seconds = environment.trend_write_seconds
         self._file, self._store, self._shift, self._alarm = file, store, shift, alarm
         self._thread = DiskThread()
         self._one_job = asyncio.Lock()
@@ -103,9 +103,9 @@ class Trends:
 
     async def _work(self) -> None:
         while True:
-            is_owing = self._troubled or not self._store.is_ours
+            must_retry = self._troubled or not self._store.is_ours
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_RETRY_SECONDS if is_owing else None):
+                async with asyncio.timeout(_RETRY_SECONDS if must_retry else None):
                     await self._wake.wait()
             self._wake.clear()
             try:

@@ -20,7 +20,7 @@ from deadtime.tuning.design import prepare_for_flow
 from deadtime.tuning.findings import LOSES_PROCESS
 from deadtime.tuning.result import Tuning
 
-__all__ = ["Choice", "choose_tunings", "fit_job_for", "run_twice_if_need_be"]
+__all__ = ["Choice", "choose_tunings", "fit_job_for", "run_with_retry"]
 
 log = structlog.get_logger()
 T = TypeVar("T")
@@ -35,7 +35,7 @@ def _fit_for_flow(fit: FitJob) -> Proposal:
     return proposal.model_copy(update={"tuning": prepare_for_flow(proposal.tuning)})
 
 
-async def run_twice_if_need_be(workers: Runner, job: Callable[[], T]) -> T:
+async def run_with_retry(workers: Runner, job: Callable[[], T]) -> T:
     """A worker that dies says nothing about its job, so the job gets a second one."""
     try:
         return await workers.run(job)
@@ -89,7 +89,7 @@ async def _made(
     }
     for job, names in jobs.items():
         try:
-            tuning = await run_twice_if_need_be(workers, job)
+            tuning = await run_with_retry(workers, job)
         except TuningError as error:
             results |= dict.fromkeys(names, error)
         else:

@@ -171,7 +171,7 @@ class Store:
         await asyncio.wait([closed], timeout=0.1 if self._stalled else STALL_SECONDS)
 
     @property
-    def _is_owing(self) -> bool:
+    def _must_retry(self) -> bool:
         return self._troubled or self._unmapped is not None
 
     async def _read(self, job: Callable[[], list[T]]) -> list[T]:
@@ -197,7 +197,7 @@ class Store:
     async def _work(self) -> None:
         while True:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_RETRY_SECONDS if self._is_owing else None):
+                async with asyncio.timeout(_RETRY_SECONDS if self._must_retry else None):
                     await self._wake.wait()
             self._wake.clear()
             try:

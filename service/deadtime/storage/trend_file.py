@@ -85,7 +85,7 @@ class TrendFile:
         self._checked: int | None = None
         self._refusal: tuple[object, UnusableFile] | None = None
         # The seconds of recording that the file held when this daemon started.
-        self._origin: float | None = None
+        self._recorded_at_start: float | None = None
 
     def write(self, batches: Sequence[Batch], shift: Any = None) -> None:
         """All or nothing. `shift` is any JSON, or None to leave what is there."""
@@ -140,7 +140,7 @@ class TrendFile:
                     continue
                 length = TIERS[number + 1].chunk
                 if (end := (oldest // length + 1) * length) <= now - tier.kept:
-                    _move_on(connection, number, end)
+                    _merge_into_next_tier(connection, number, end)
                     return True
         return False
 
@@ -164,10 +164,10 @@ class TrendFile:
         _insert(connection, "chunks", chunks)
 
     def _recorded(self, connection: sqlite3.Connection, running: float) -> float:
-        if self._origin is None:
+        if self._recorded_at_start is None:
             (latest,) = connection.execute("SELECT max(recorded) FROM stretches").fetchone()
-            self._origin = (latest or 0.0) - running
-        return self._origin + running
+            self._recorded_at_start = (latest or 0.0) - running
+        return self._recorded_at_start + running
 
     def _check_room(self, connection: sqlite3.Connection) -> None:
         disk = shutil.disk_usage(self.path.parent)
@@ -208,7 +208,7 @@ class TrendFile:
             (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
             if verdict != "ok":
                 raise ValueError(verdict.splitlines()[-1])
-            self._checked, self._origin = inode, None
+            self._checked, self._recorded_at_start = inode, None
 
     def _signature(self) -> object:
         """Enough to notice that a refused file has been replaced, without reading it again."""
@@ -218,7 +218,7 @@ class TrendFile:
         return None
 
 
-def _move_on(connection: sqlite3.Connection, tier: int, end: float) -> None:
+def _merge_into_next_tier(connection: sqlite3.Connection, tier: int, end: float) -> None:
     """Merge the chunks of some blocks that were recorded before `end`, into the next tier."""
     old = "FROM chunks WHERE tier = ? AND recorded < ?"
     blocks = connection.execute(

@@ -44,11 +44,11 @@ class Access:
             for c in credentials
         ]
         if not credentials:
-            self._stranger = Caller(None, "operator", may_tune=True)
+            self._without_token = Caller(None, "operator", may_tune=True)
         elif any(c.role == "viewer" for c in credentials):
-            self._stranger = Caller(None, None)
+            self._without_token = Caller(None, None)
         else:
-            self._stranger = Caller(None, "viewer")
+            self._without_token = Caller(None, "viewer")
 
     def _follow_reload(self) -> None:
         if self._daemon.config is self._config:
@@ -72,7 +72,7 @@ class Access:
         self._follow_reload()
         scheme, _, secret = headers.get("authorization", "").partition(" ")
         shown = _digest(secret.strip() if scheme.lower() == "bearer" else "")
-        found = self._stranger
+        found = self._without_token
         # Digests have one length and all are compared, so the time taken tells nothing.
         for digest, caller in self._digests:
             if hmac.compare_digest(digest, shown):

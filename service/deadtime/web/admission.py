@@ -39,8 +39,8 @@ _LINGER_SECONDS = 2.0
 class Admission:
     """ASGI middleware. It leaves the `Caller` in `scope["state"]["caller"]`."""
 
-    def __init__(self, app: ASGIApp, access: Access, turns: limits.Turns) -> None:
-        self._turns = turns
+    def __init__(self, app: ASGIApp, access: Access, slices: limits.TimeSlices) -> None:
+        self._slices = slices
         self._app = app
         self._access = access
         self._reads = limits.ReadAllowance()
@@ -62,7 +62,7 @@ class Admission:
                     connection.commanded |= is_command
                     # Requests that waited for the same scan or disk write all end together.
                     if connection.pool.crowded:
-                        await self._turns.wait()
+                        await self._slices.wait()
             await send(message)
 
         try:

@@ -10,7 +10,7 @@ from deadtime.storage import journal
 from deadtime.web import alarm_shapes
 from deadtime.web.alarm_summary import loops_of_flood
 from deadtime.web.replies import Reply
-from deadtime.web.service_routes import AllLoops, Served
+from deadtime.web.service_routes import AllLoops, TheDaemon
 from deadtime.web.shapes import answers
 from deadtime.web.target import caller_name
 from deadtime.web.trend_routes import Period
@@ -32,7 +32,10 @@ async def list_alarms(overview: AllLoops, limit: _Limit = 200) -> Reply:
 
 @router.post("/alarms/acknowledge", responses=_ANSWERED)
 async def acknowledge_shared_alarm(
-    daemon: Served, overview: AllLoops, request: Request, body: alarm_shapes.SharedAcknowledgement
+    daemon: TheDaemon,
+    overview: AllLoops,
+    request: Request,
+    body: alarm_shapes.SharedAcknowledgement,
 ) -> Reply:
     """Acknowledge an alarm of a device, of the service, or of several loops at once.
 
@@ -54,7 +57,7 @@ async def acknowledge_shared_alarm(
 
 @router.post("/alarms/shelve", responses=_ANSWERED)
 async def shelve_shared_alarm(
-    daemon: Served, request: Request, body: alarm_shapes.SharedShelving
+    daemon: TheDaemon, request: Request, body: alarm_shapes.SharedShelving
 ) -> Reply:
     """Shelve an alarm of a device or of the service. Gives that source's alarms."""
     who = caller_name(request)
@@ -64,6 +67,8 @@ async def shelve_shared_alarm(
 
 
 @router.get("/events", responses=answers(list[alarm_shapes.Event], 422, 503))
-async def get_events(daemon: Served, period: Period, loop: str = "", limit: _Limit = 100) -> Reply:
+async def get_events(
+    daemon: TheDaemon, period: Period, loop: str = "", limit: _Limit = 100
+) -> Reply:
     """The journal of alarms and mode changes, newest first: of one loop, or of all."""
     return Reply(await daemon.events(journal.Query(loop or None, limit, *period)))

@@ -21,13 +21,13 @@ from deadtime.web import (
 )
 from deadtime.web.access import Access
 from deadtime.web.faceplate import faceplate_routes
-from deadtime.web.limits import Turns
+from deadtime.web.limits import TimeSlices
 from deadtime.web.metrics import Metrics
 from deadtime.web.overview import Overview
 from deadtime.web.replies import Reply, refusal
 
 
-def create_app(daemon: Daemon, access: Access, turns: Turns) -> FastAPI:
+def create_app(daemon: Daemon, access: Access, slices: TimeSlices) -> FastAPI:
     app = FastAPI(
         title="deadtime",
         version=service_routes.VERSION,
@@ -45,8 +45,8 @@ def create_app(daemon: Daemon, access: Access, turns: Turns) -> FastAPI:
     )
     app.state.daemon = daemon
     app.state.access = access
-    app.state.overview = Overview(daemon, turns)
-    app.state.turns = turns
+    app.state.overview = Overview(daemon, slices)
+    app.state.slices = slices
     app.state.metrics = Metrics(daemon)
     # Not include_router, which would match each request twice.
     for module in (

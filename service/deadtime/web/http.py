@@ -1,4 +1,4 @@
-"""HTTP connections that take turns, so that no crowd of clients can hold up a scan.
+"""HTTP connections that take slices, so that no crowd of clients can hold up a scan.
 
 asyncio serves every readable socket before it looks at its timers again, so two hundred requests
 that arrive together would be parsed and answered in one go. Here bytes that arrive only join a
@@ -34,7 +34,7 @@ class Connection(H11Protocol):
         self._inbox = bytearray()
         self._discarding = False
         self._client_done = False
-        self._patience: asyncio.TimerHandle | None = None
+        self._client_timeout: asyncio.TimerHandle | None = None
         self._socket = client
         self._opening = asyncio.create_task(
             self.loop.connect_accepted_socket(lambda: self, client, ssl=tls)
@@ -81,7 +81,7 @@ class Connection(H11Protocol):
         if not self.answering and (self._inbox or self.conn.trailing_data[0] or self._client_done):
             self.pool.queue(self)
 
-    def take_turn(self) -> None:
+    def parse_some(self) -> None:
         if self.transport.is_closing():
             return
         if self._discarding:
@@ -122,11 +122,11 @@ class Connection(H11Protocol):
 
     def _wait_for_client(self) -> None:
         self._stop_waiting()
-        self._patience = self.loop.call_later(limits.CLIENT_SECONDS, self.abort)
+        self._client_timeout = self.loop.call_later(limits.CLIENT_SECONDS, self.abort)
 
     def _stop_waiting(self) -> None:
-        if self._patience:
-            self._patience.cancel()
+        if self._client_timeout:
+            self._client_timeout.cancel()
 
 
 class Pool:
@@ -160,7 +160,7 @@ class Pool:
         """Take connections until cancelled."""
         loop = asyncio.get_running_loop()
         # A TLS handshake costs the event loop about as much as five requests.
-        rest = limits.TURN_SECONDS * (5 if self._tls else 1)
+        rest = limits.SLICE_SECONDS * (5 if self._tls else 1)
         while True:
             try:
                 client, _ = await loop.sock_accept(listener)
@@ -178,19 +178,19 @@ class Pool:
     def queue(self, connection: Connection) -> None:
         self._waiting[connection] = None
         if self._resting is None:
-            self._resting = connection.loop.call_soon(self._next_turn)
+            self._resting = connection.loop.call_soon(self._serve_next)
 
     def leave(self, connection: Connection) -> None:
         self._open.discard(connection)
         self._waiting.pop(connection, None)
 
-    def _next_turn(self) -> None:
+    def _serve_next(self) -> None:
         self._resting = None
         if self._waiting:
             connection = next(iter(self._waiting))
             del self._waiting[connection]
-            self._resting = connection.loop.call_later(limits.TURN_SECONDS, self._next_turn)
-            connection.take_turn()
+            self._resting = connection.loop.call_later(limits.SLICE_SECONDS, self._serve_next)
+            connection.parse_some()
 
     async def close(self) -> None:
         """Let the requests in progress finish, briefly, and drop every connection."""
@@ -204,4 +204,4 @@ class Pool:
             task.cancel()
         await asyncio.gather(*self.state.tasks, return_exceptions=True)
         # Aborted transports close their sockets in later iterations.
-        await asyncio.sleep(10 * limits.TURN_SECONDS)
+        await asyncio.sleep(10 * limits.SLICE_SECONDS)

@@ -13,7 +13,7 @@ MAX_COMMANDS_IN_PROGRESS = 128
 CLIENT_SECONDS = 10.0
 """How long a client may take to send a whole request, or leave an answer unread."""
 
-TURN_SECONDS = 0.001
+SLICE_SECONDS = 0.001
 """The web server rests this long between two pieces of work, and sizes its pieces alike."""
 
 CROWD = 4
@@ -24,12 +24,12 @@ READ_BURST = 300
 
 _MAX_ADDRESSES = 4096
 _LEAST_SHARE = 0.1
-_LONGEST_TURN_SECONDS = 0.02
+_LONGEST_SLICE_SECONDS = 0.02
 
 T = TypeVar("T")
 
 
-class Turns:
+class TimeSlices:
     """Lets the requests in progress go on one at a time, with a rest before each."""
 
     def __init__(self) -> None:
@@ -39,19 +39,19 @@ class Turns:
         """Rest, and give the length of the turn that follows."""
         async with self._lock:
             before = time.thread_time()
-            await asyncio.sleep(TURN_SECONDS)
+            await asyncio.sleep(SLICE_SECONDS)
             others = time.thread_time() - before
         # In an overloaded daemon turns are rare, and a long answer must still come to an end.
-        return min(max(TURN_SECONDS, _LEAST_SHARE * others), _LONGEST_TURN_SECONDS)
+        return min(max(SLICE_SECONDS, _LEAST_SHARE * others), _LONGEST_SLICE_SECONDS)
 
     async def over(self, items: Iterable[T]) -> AsyncIterator[T]:
         """The items, with a wait whenever the caller has worked for a turn."""
-        deadline = time.perf_counter() + TURN_SECONDS
+        deadline = time.perf_counter() + SLICE_SECONDS
         for item in items:
             yield item
             if time.perf_counter() > deadline:
-                turn = await self.wait()
-                deadline = time.perf_counter() + turn
+                seconds = await self.wait()
+                deadline = time.perf_counter() + seconds
 
 
 class ReadAllowance:

@@ -11,7 +11,7 @@ from deadtime.daemon.view import LoopView
 from deadtime.loop.alarms import urgency
 from deadtime.loop.modes import Mode
 from deadtime.web.alarm_summary import rows_of_loop, summary
-from deadtime.web.limits import Turns
+from deadtime.web.limits import TimeSlices
 from deadtime.web.replies import to_json
 
 T = TypeVar("T")
@@ -48,8 +48,8 @@ class _Shared(Generic[T]):
 
 
 class Overview:
-    def __init__(self, daemon: Daemon, turns: Turns) -> None:
-        self._turns = turns
+    def __init__(self, daemon: Daemon, slices: TimeSlices) -> None:
+        self._slices = slices
         self._daemon = daemon
         self._statuses = _Shared(self._encode_statuses)
         self._ranking = _Shared(self._rank)
@@ -70,7 +70,7 @@ class Overview:
     async def alarms_of_loops(self) -> list[dict[str, Any]]:
         """A row for each alarm of each loop, before floods are joined into one row."""
         rows = []
-        async for name, loop in self._turns.over(list(self._daemon.loops.items())):
+        async for name, loop in self._slices.over(list(self._daemon.loops.items())):
             if listed := loop.listed_alarms():
                 rows += rows_of_loop(name, loop.device, listed)
         return rows
@@ -81,7 +81,7 @@ class Overview:
 
     async def _encode_statuses(self) -> list[bytes]:
         pieces, piece, comma = [], bytearray(b"{"), b""
-        async for name, loop in self._turns.over(list(self._daemon.loops.items())):
+        async for name, loop in self._slices.over(list(self._daemon.loops.items())):
             piece += b"%s%s:%s" % (comma, to_json(name), to_json(loop.status()))
             comma = b","
             if len(piece) > 2**16:
@@ -98,19 +98,19 @@ class Overview:
         if wanted := search.casefold():
             names = [
                 name
-                async for name in self._turns.over(names)
+                async for name in self._slices.over(names)
                 if name in loops and wanted in _search_text(name, loops[name])
             ]
         if sort:
             names = _worst_first(names, await self._shifts.get(_SORTING_SECONDS), sort)
         page = names[offset : offset + limit]
-        rows = [_row(name, loops[name]) async for name in self._turns.over(page) if name in loops]
+        rows = [_row(name, loops[name]) async for name in self._slices.over(page) if name in loops]
         counts = {group: len(members) for group, members in groups.items()}
         return {"counts": counts, "matching": len(names), "loops": rows}
 
     async def _gather_shifts(self) -> dict[str, dict[str, float | None]]:
         loops = list(self._daemon.loops.items())
-        return {name: loop.shift() async for name, loop in self._turns.over(loops)}
+        return {name: loop.shift() async for name, loop in self._slices.over(loops)}
 
     async def _rank(self) -> dict[str, list[str]]:
         """Names, the most urgent alarms first, under `all`, `alarm` and each mode."""
@@ -119,7 +119,7 @@ class Overview:
         urgencies: dict[str, tuple[object, ...]] = {}
         abnormal: list[str] = []
         normal: list[str] = []
-        async for name, loop in self._turns.over(list(self._daemon.loops.items())):
+        async for name, loop in self._slices.over(list(self._daemon.loops.items())):
             mode, has_alarm = loop.condition()
             if has_alarm:
                 urgencies[name] = urgency(loop.listed_alarms()[0])[:-1]

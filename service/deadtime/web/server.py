@@ -14,7 +14,7 @@ from deadtime.web.access import Access
 from deadtime.web.admission import Admission
 from deadtime.web.app import create_app
 from deadtime.web.http import Pool
-from deadtime.web.limits import Turns
+from deadtime.web.limits import TimeSlices
 
 log = structlog.get_logger()
 
@@ -24,8 +24,10 @@ async def serving(daemon: Daemon) -> AsyncIterator[None]:
     """Serve the faceplate, the API and the metrics. Raises UserError if that cannot be done."""
     settings = daemon.config.service
     access = Access(daemon)
-    turns = Turns()
-    pool = Pool(Admission(create_app(daemon, access, turns), access, turns), settings.tls_context())
+    slices = TimeSlices()
+    pool = Pool(
+        Admission(create_app(daemon, access, slices), access, slices), settings.tls_context()
+    )
     with _listen(settings) as listener:
         accepting = asyncio.create_task(pool.accept(listener), name="web server")
         log.info("listening", url=settings.url, tokens=access.uses_tokens)

@@ -32,7 +32,7 @@ async def _overview(request: Request) -> Overview:
     return overview
 
 
-Served = Annotated[Daemon, Depends(_daemon)]
+TheDaemon = Annotated[Daemon, Depends(_daemon)]
 AllLoops = Annotated[Overview, Depends(_overview)]
 
 
@@ -41,7 +41,7 @@ async def list_loops(overview: AllLoops, request: Request) -> Response:
     """Every loop's status, by name."""
     pieces = await overview.statuses()
     headers = {"content-length": str(sum(map(len, pieces)))}
-    return LongReply(request.app.state.turns.over(pieces), headers=headers)
+    return LongReply(request.app.state.slices.over(pieces), headers=headers)
 
 
 @router.get("/api/v1/overview", responses=answers(shapes.Overview, 422))
@@ -62,12 +62,12 @@ async def get_overview(
 
 
 @router.get("/api/v1/service", responses=answers(shapes.Service))
-async def get_service(daemon: Served, overview: AllLoops, request: Request) -> Reply:
+async def get_service(daemon: TheDaemon, overview: AllLoops, request: Request) -> Reply:
     """The daemon's alarms, its devices, and what the caller may do."""
     caller = request.state.caller
     devices = {
         name: {field: getattr(device, field) for field in _DEVICE_FIELDS}
-        async for name, device in request.app.state.turns.over(daemon.devices.items())
+        async for name, device in request.app.state.slices.over(daemon.devices.items())
     }
     tokens = request.app.state.access.uses_tokens
     return Reply(
@@ -92,7 +92,7 @@ async def get_service(daemon: Served, overview: AllLoops, request: Request) -> R
 
 @router.get("/api/v1/audit", responses=answers(list[shapes.AuditEntry], 422, 503))
 async def get_audit(
-    daemon: Served,
+    daemon: TheDaemon,
     period: Period,
     loop: str = "",
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
@@ -109,13 +109,13 @@ async def get_metrics(request: Request) -> Response:
 
 
 @router.get("/healthz", responses=_PROBE)
-async def is_alive(daemon: Served) -> Reply:
+async def is_alive(daemon: TheDaemon) -> Reply:
     """Whether the scan tasks are alive."""
     return _verdict(daemon.alive)
 
 
 @router.get("/readyz", responses=_PROBE)
-async def is_ready(daemon: Served) -> Reply:
+async def is_ready(daemon: TheDaemon) -> Reply:
     """Whether every device has had a good scan and commands are taken."""
     return _verdict(daemon.ready)
 

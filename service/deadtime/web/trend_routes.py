@@ -48,7 +48,7 @@ async def get_trend(
         rows = trend_table.to_show(rows, points, period[1])
     else:
         rows = await asyncio.to_thread(trend_table.to_show, rows, points, period[1])
-    pieces = [piece async for piece in request.app.state.turns.over(trend_table.as_json(rows))]
+    pieces = [piece async for piece in request.app.state.slices.over(trend_table.as_json(rows))]
     return Response(b"".join(pieces), media_type="application/json")
 
 
@@ -56,10 +56,10 @@ async def get_trend(
 async def export_trend(target: Target, request: Request, period: Period) -> Response:
     """Every stored row, for a spreadsheet or `deadtime identify --time time --pv pv --mv mv`."""
     rows = await target.daemon.trend(target.name, *period)
-    turns = request.app.state.turns
-    pieces = [piece async for piece in turns.over(trend_table.as_csv(rows))]
+    slices = request.app.state.slices
+    pieces = [piece async for piece in slices.over(trend_table.as_csv(rows))]
     headers = {
         "content-length": str(sum(map(len, pieces))),
         "content-disposition": f'attachment; filename="{trend_table.file_name(target.name, rows)}"',
     }
-    return LongReply(turns.over(pieces), headers=headers, media_type="text/csv")
+    return LongReply(slices.over(pieces), headers=headers, media_type="text/csv")

@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from deadtime.cli.demo.story import Part, tell
+from deadtime.cli.demo.story import DemoLoop, tell
 from deadtime.cli.run import serve
 from deadtime.config.load import load_config
 from deadtime.config.service import ServiceSettings
@@ -17,8 +17,8 @@ from deadtime.schema import parse
 from plant_emulator.emulator import Emulator
 
 # Both plants run some thirty times faster than real ones would, to make a short demo.
-_PARTS = (
-    Part(
+_LOOPS = (
+    DemoLoop(
         loop="TIC101",
         protocol="opcua",
         plant={"num": [1.2], "den": [0.3, 1.3, 1], "delay": 3, "pv": 80, "mv": 45, "noise": 0.05},
@@ -28,7 +28,7 @@ _PARTS = (
         load=-6,
         later_flow=0.75,
     ),
-    Part(
+    DemoLoop(
         loop="LIC201",
         protocol="modbus",
         plant={"num": [0.12], "den": [0.5, 1, 0], "delay": 2, "pv": 50, "mv": 40, "noise": 0.02},
@@ -45,13 +45,13 @@ async def run_demo(listen: str) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    plants = {part.loop: {**part.plant, "pv_range": part.settings["pv_range"]} for part in _PARTS}
+    plants = {part.loop: {**part.plant, "pv_range": part.settings["pv_range"]} for part in _LOOPS}
     any_port = {"listen": "127.0.0.1:0"}
     stories: list[asyncio.Task[None]] = []
     async with Emulator({"opcua": any_port, "modbus": any_port, "plants": plants}) as emulator:
 
         def begin(daemon: Daemon) -> None:
-            stories.append(asyncio.create_task(tell(daemon, emulator, _PARTS)))
+            stories.append(asyncio.create_task(tell(daemon, emulator, _LOOPS)))
 
         with TemporaryDirectory(prefix="deadtime-demo-") as folder:
             config = _config(Path(folder, "demo.toml"), listen, emulator)
@@ -64,7 +64,7 @@ async def run_demo(listen: str) -> None:
 
 def _config(path: Path, listen: str, emulator: Emulator) -> Config:
     tables: dict[str, dict[str, Any]] = {"service": {"listen": listen}}
-    for part in _PARTS:
+    for part in _LOOPS:
         tables[f"devices.{part.protocol}"] = {
             "url": emulator.url(part.protocol),
             "timeout": 3.0,

@@ -22,7 +22,7 @@ _PROTOCOLS = {"opcua": "OPC UA", "modbus": "Modbus"}
 
 
 @dataclass(frozen=True)
-class Part:
+class DemoLoop:
     loop: str
     protocol: Protocol
     plant: dict[str, Any]
@@ -34,7 +34,7 @@ class Part:
     """At the end the flow falls to this, and the loop learns its new dead time."""
 
 
-async def tell(daemon: Daemon, emulator: Emulator, parts: Sequence[Part]) -> None:
+async def tell(daemon: Daemon, emulator: Emulator, parts: Sequence[DemoLoop]) -> None:
     url = daemon.config.service.url
     say(f"Watch it at {url}/ (metrics at {url}/metrics).\n")
     began = asyncio.get_running_loop().time()
@@ -46,7 +46,7 @@ async def tell(daemon: Daemon, emulator: Emulator, parts: Sequence[Part]) -> Non
 
 
 class _Story:
-    def __init__(self, daemon: Daemon, emulator: Emulator, part: Part, began: float) -> None:
+    def __init__(self, daemon: Daemon, emulator: Emulator, part: DemoLoop, began: float) -> None:
         self._daemon = daemon
         self._emulator = emulator
         self._part = part

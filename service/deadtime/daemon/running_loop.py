@@ -15,12 +15,12 @@ from deadtime.daemon.environment import Runner, now
 from deadtime.daemon.fingerprints import models_text, table_text, wiring_of
 from deadtime.daemon.hmi import Hmi, asks_for_manual
 from deadtime.daemon.journal import Journal
-from deadtime.daemon.keeper import Keeper, resumption
 from deadtime.daemon.loop_log import LoopLog
 from deadtime.daemon.shift import Shift
+from deadtime.daemon.state_saver import StateSaver, resumption
 from deadtime.daemon.studies import Studies
 from deadtime.daemon.trend_memory import TrendMemory
-from deadtime.daemon.tunings import Choice, fit_job_for, run_twice_if_need_be
+from deadtime.daemon.tunings import Choice, fit_job_for, run_with_retry
 from deadtime.daemon.view import Tunings
 from deadtime.errors import CommandError, TuningError
 from deadtime.identification.record import Record
@@ -73,13 +73,13 @@ class Services:
     has_engineer: Callable[[], bool]
 
 
-class ServedLoop(LoopLog):
+class RunningLoop(LoopLog):
     """`core` is replaced after a fault, and the whole object when the loop's config changes."""
 
     __slots__ = (
         *("__weakref__", "_fault_time", "_faults", "_fit", "_resolution", "_services"),
         *("_signals", "column", "config", "core", "has_run", "has_scanned", "hmi"),
-        *("inner", "keeper", "leaving", "outer", "retired", "save_due", "sent_to_manual"),
+        *("inner", "saver", "leaving", "outer", "retired", "save_due", "sent_to_manual"),
         *("settings", "stamp", "test_stored", "tuned_here"),
     )
 
@@ -98,8 +98,8 @@ class ServedLoop(LoopLog):
         self._signals, self._services = config.signals_of(own), services
         self.hmi = Hmi()
         self.column = 0
-        self.inner: ServedLoop | None = None
-        self.outer: weakref.ref[ServedLoop] | None = None
+        self.inner: RunningLoop | None = None
+        self.outer: weakref.ref[RunningLoop] | None = None
         self.has_scanned = self.save_due = False
         # What has happened under this name in this daemon, which stored state must not undo.
         self.has_run = self.tuned_here = self.sent_to_manual = False
@@ -126,11 +126,11 @@ class ServedLoop(LoopLog):
             in_use=before.in_use if before and choice.tuning else None,
             history=before.history if before else (),
         )
-        self.keeper = Keeper(stored, slot, services.store)
+        self.saver = StateSaver(stored, slot, services.store)
         self.stamp = slot.stamp
         """Where each scan notes its time."""
         if choice.text:
-            self.keeper.add_tuning(time, "config", "config", choice.text)
+            self.saver.add_tuning(time, "config", "config", choice.text)
         self._new_core(choice.tuning)
         self._recall_what_was_replaced()
         if resumed:
@@ -176,7 +176,7 @@ class ServedLoop(LoopLog):
         return self._services.shift.figures(self.name, self.settings)
 
     def history(self) -> list[dict[str, Any]]:
-        stored = self.keeper.stored
+        stored = self.saver.stored
         return [
             {
                 **{key: getattr(entry, key) for key in ("id", "time", "who", "source")},
@@ -189,7 +189,7 @@ class ServedLoop(LoopLog):
         ]
 
     def tunings(self) -> Tunings:
-        core, stored = self.core, self.keeper.stored
+        core, stored = self.core, self.saver.stored
         entry = next((each for each in stored.history if each.id == stored.in_use), None)
         return Tunings(core.tuning, entry, core.autotune.proposal, core.regulator.position)
 
@@ -287,7 +287,7 @@ class ServedLoop(LoopLog):
     def withhold_until_stored(self, mv: float | None) -> float | None:
         """A test begins by listening, so the disk has nearly always finished before it moves."""
         core = self.core
-        if self.test_stored is None or self.test_stored.done() or not self.owes_mv:
+        if self.test_stored is None or self.test_stored.done() or not self.must_restore_mv:
             self.test_stored = None
         elif mv is not None and mv != core.modes.move.target:
             core.wrote(Write.WITHHELD)
@@ -299,8 +299,8 @@ class ServedLoop(LoopLog):
         log.exception("loop failed", loop=self.name)
         time = now()
         again, self._fault_time = time - self._fault_time < _REPEATED_FAULT_SECONDS, time
-        saved = SavedLoop.model_validate_json(self.keeper.stored.saved)
-        self.keeper.slot.forget()
+        saved = SavedLoop.model_validate_json(self.saver.stored.saved)
+        self.saver.slot.forget()
         # A controller runs in manual too, so one that keeps failing has to go.
         self._new_core(None if again else self.core.tuning)
         self._services.trends.cores_replaced += 1
@@ -312,13 +312,13 @@ class ServedLoop(LoopLog):
     # Its life in the daemon.
 
     @property
-    def owes_mv(self) -> bool:
+    def must_restore_mv(self) -> bool:
         """A relay test runs, or the MV from before it has yet to be restored."""
         return not self.retired and self.core.state.source in (Source.RELAY, Source.RESTORE)
 
     def save(self) -> None:
         self.save_due = False
-        self.keeper.save(restart.save(self.core))
+        self.saver.save(restart.save(self.core))
 
     def flush(self) -> None:
         if self.save_due:
@@ -327,7 +327,7 @@ class ServedLoop(LoopLog):
     def move_to(self, slot: Slot) -> None:
         slot.stamp[0] = self.stamp[0]
         self.core.history.move_to(slot.memory)
-        self.keeper.slot, self.stamp = slot, slot.stamp
+        self.saver.slot, self.stamp = slot, slot.stamp
 
     def retire(self) -> None:
         # An inner loop's set point is not stored at each change.
@@ -338,13 +338,13 @@ class ServedLoop(LoopLog):
 
     def _new_core(self, tuning: Tuning | None) -> None:
         # With no cycle, a loop that a reload replaces is freed without the garbage collector.
-        self.core = LoopCore(self._signals, tuning, self.keeper.slot.memory, weakref.proxy(self))
+        self.core = LoopCore(self._signals, tuning, self.saver.slot.memory, weakref.proxy(self))
         self.core.output.readback.set_resolution(self._resolution)
         self.core.inputs.explain(self._faults)
 
     def _recall_what_was_replaced(self) -> None:
         """So that a learnt model can still be undone. With a flow, that would take a design."""
-        stored, learner = self.keeper.stored, self.core.learner
+        stored, learner = self.saver.stored, self.core.learner
         if learner and len(stored.history) > 1 and "flow" not in self.config.tags:
             earlier, last = stored.history[-2:]
             if last.id == stored.in_use == earlier.id + 1 and last.source == "learnt":
@@ -365,7 +365,7 @@ class ServedLoop(LoopLog):
 
     def tuning_changed(self, tuning: Tuning, source: str) -> None:
         who = self._author or "deadtime"
-        self.keeper.add_tuning(self._services.unix_time(), who, source, tuning.model_dump_json())
+        self.saver.add_tuning(self._services.unix_time(), who, source, tuning.model_dump_json())
         self.tuned_here = True
         self.state_changed()
 
@@ -396,7 +396,7 @@ class ServedLoop(LoopLog):
     async def _run_fit(self, core: LoopCore, job: FitJob) -> None:
         result: Proposal | TuningError
         try:
-            result = await run_twice_if_need_be(
+            result = await run_with_retry(
                 self._services.fits, fit_job_for(self.config, core.placing(job))
             )
             log.info("proposal ready", loop=self.name)

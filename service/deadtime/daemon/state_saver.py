@@ -13,7 +13,7 @@ from deadtime.storage.store import Store
 from deadtime.storage.tuning_history import extended
 
 
-class Keeper:
+class StateSaver:
     __slots__ = ("_store", "slot", "stored")
 
     def __init__(self, stored: StoredLoop, slot: Slot, store: Store) -> None:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 from deadtime.config.tables import Config
 from deadtime.daemon.environment import Runner
 from deadtime.daemon.fingerprints import wiring_of
-from deadtime.daemon.fleet import Fleet
 from deadtime.daemon.group import CUT_SHORT
-from deadtime.daemon.served import MANUAL, ServedLoop, Services
+from deadtime.daemon.running_loop import MANUAL, RunningLoop, Services
+from deadtime.daemon.scanner import Scanner
 from deadtime.daemon.tunings import Choice, choose_tunings
 from deadtime.loop.alarm_table import Alarm
 from deadtime.loop.autotune import TuneState
@@ -39,11 +39,11 @@ class Reloaded(NamedTuple):
     removed: list[str]
 
 
-class Roster:
+class Loader:
     """One call at a time."""
 
-    def __init__(self, fleet: Fleet, services: Services, designs: Runner) -> None:
-        self._fleet, self._services, self._designs = fleet, services, designs
+    def __init__(self, scanner: Scanner, services: Services, designs: Runner) -> None:
+        self._scanner, self._services, self._designs = scanner, services, designs
         self._store = services.store
         # What is stored of loops that the config does not have at present.
         self._absent: dict[str, StoredLoop] = {}
@@ -53,7 +53,7 @@ class Roster:
         contents = await self._store.load()
         if not contents.in_use_elsewhere:
             self._services.alarms.restore(contents.alarms)
-        links = self._fleet.new_links(config)
+        links = self._scanner.new_links(config)
         stored = {name: contents.loops.get(name) for name in config.loops}
         choices = await choose_tunings(config, stored, contents.tunings, self._designs)
         slots = await self._store.slots(config.loops)
@@ -63,67 +63,67 @@ class Roster:
             stored = {name: loop and loop._replace(saved="{}") for name, loop in stored.items()}
             slots = {}
 
-        def make(name: str) -> ServedLoop:
+        def make(name: str) -> RunningLoop:
             return self._make(name, config, stored[name], choices[name], slots.get(name))
 
-        await self._fleet.build(config.loops, make)
+        await self._scanner.build(config.loops, make)
         built.set()
-        await self._fleet.run(config, links, shared)
+        await self._scanner.run(config, links, shared)
         self._absent = {name: loop for name, loop in contents.loops.items() if name not in stored}
         self._store.set_configured(config.loops)
 
     async def reload(self, config: Config) -> Reloaded:
         """Raises ConfigError, and then nothing has changed."""
-        fleet = self._fleet
-        links = await asyncio.to_thread(fleet.new_links, config)
-        outdated = await asyncio.to_thread(_outdated, dict(fleet.loops), config)
+        scanner = self._scanner
+        links = await asyncio.to_thread(scanner.new_links, config)
+        outdated = await asyncio.to_thread(_outdated, dict(scanner.loops), config)
         changed = {name: loop for name, loop in outdated.items() if name in config.loops}
         removed = {name: loop for name, loop in outdated.items() if name not in config.loops}
-        added = [name for name in config.loops if name not in fleet.loops]
+        added = [name for name in config.loops if name not in scanner.loops]
         stored = {name: self._absent.get(name) for name in added}
-        stored |= {name: loop.keeper.stored for name, loop in changed.items()}
+        stored |= {name: loop.saver.stored for name, loop in changed.items()}
         choices = await self._design(config, stored, {}, outdated.values())
 
-        await fleet.release(removed.values(), config)
+        await scanner.release(removed.values(), config)
         for name in removed:
-            self._absent[name] = fleet.loops.pop(name).keeper.stored
+            self._absent[name] = scanner.loops.pop(name).saver.stored
         slots = await self._store.slots(config.loops) if added or removed else {}
-        await fleet.release(changed.values(), config)
+        await scanner.release(changed.values(), config)
 
-        def make(name: str) -> ServedLoop:
+        def make(name: str) -> RunningLoop:
             if name in changed:
                 return self._successor(changed[name], config, choices[name])
             slot = slots[name] if name in slots and slots[name].in_file else None
             return self._make(name, config, self._absent.pop(name, None), choices[name], slot)
 
-        await fleet.build([*changed, *added], make)
-        await fleet.run(config, links)
+        await scanner.build([*changed, *added], make)
+        await scanner.run(config, links)
         self._store.set_configured(config.loops)
         return Reloaded(added, list(changed), list(removed))
 
     async def adopt(self, config: Config, contents: Contents) -> None:
         """The stored state has become ours, or readable, while the loops were running."""
-        fleet, on_disk = self._fleet, contents.loops
+        scanner, on_disk = self._scanner, contents.loops
         slots = await self._store.slots(config.loops)
         starting_over = {
             name: loop
-            for name, loop in fleet.loops.items()
+            for name, loop in scanner.loops.items()
             if name in on_disk and _should_start_over(loop, on_disk[name])
         }
         stored = {name: on_disk[name] for name in starting_over}
         choices = await self._design(config, stored, contents.tunings, starting_over.values())
 
-        def make(name: str) -> ServedLoop:
-            loop, slot = fleet.loops[name], slots.get(name)
+        def make(name: str) -> RunningLoop:
+            loop, slot = scanner.loops[name], slots.get(name)
             loop.leaving = False
             if name in choices and _should_start_over(loop, on_disk[name]):
                 return self._started_over(loop, config, on_disk[name], choices[name], slot)
             _join(loop, on_disk.get(name), slot)
             return loop
 
-        await fleet.build(list(fleet.loops), make)
-        await fleet.run(config, {})
-        for device in fleet.devices.values():
+        await scanner.build(list(scanner.loops), make)
+        await scanner.run(config, {})
+        for device in scanner.devices.values():
             device.inherit_state()
         self._absent |= {name: loop for name, loop in on_disk.items() if name not in config.loops}
         self._store.set_configured(config.loops)
@@ -133,7 +133,7 @@ class Roster:
         config: Config,
         stored: Mapping[str, StoredLoop | None],
         parsed: dict[str, Tuning],
-        leaving: Collection[ServedLoop],
+        leaving: Collection[RunningLoop],
     ) -> dict[str, Choice]:
         for loop in leaving:
             loop.leaving = True
@@ -151,16 +151,16 @@ class Roster:
         stored: StoredLoop | None,
         choice: Choice,
         slot: Slot | None,
-    ) -> ServedLoop:
-        return ServedLoop(name, config, stored, choice, slot or Slot(), self._services)
+    ) -> RunningLoop:
+        return RunningLoop(name, config, stored, choice, slot or Slot(), self._services)
 
-    def _successor(self, old: ServedLoop, config: Config, choice: Choice) -> ServedLoop:
+    def _successor(self, old: RunningLoop, config: Config, choice: Choice) -> RunningLoop:
         old.flush()
         was, tuning = old.core.autotune, old.core.tuning
         if choice.tuning and tuning and not choice.text and _may_keep(old, config):
             # It is the one that was chosen, unless the loop has fallen back since.
             choice = Choice(tuning)
-        new = self._make(old.name, config, old.keeper.stored, choice, old.keeper.slot)
+        new = self._make(old.name, config, old.saver.stored, choice, old.saver.slot)
         new.has_run, new.tuned_here = old.has_run, old.tuned_here
         new.sent_to_manual = old.sent_to_manual
         if new.config.tags == old.config.tags and new.device == old.device:
@@ -171,52 +171,52 @@ class Roster:
 
     def _started_over(
         self,
-        old: ServedLoop,
+        old: RunningLoop,
         config: Config,
         on_disk: StoredLoop,
         choice: Choice,
         slot: Slot | None,
-    ) -> ServedLoop:
+    ) -> RunningLoop:
         stored = on_disk
         if old.has_run:
             _raise_stored_alarms(old, on_disk)
             _join(old, None, slot)
-            own = old.keeper.stored
+            own = old.saver.stored
             stored = merged(on_disk, own, own_tuning=False)._replace(revision=own.revision)
         old.retire()
-        new = self._make(old.name, config, stored, choice, slot or old.keeper.slot)
+        new = self._make(old.name, config, stored, choice, slot or old.saver.slot)
         new.has_run = old.has_run
         if old.sent_to_manual:
             MANUAL.apply(new.core)
         return new
 
 
-def _may_keep(old: ServedLoop, config: Config) -> bool:
+def _may_keep(old: RunningLoop, config: Config) -> bool:
     """A loop that gains a flow tag needs the bands of flow, which its present tuning lacks."""
     return "flow" in old.config.tags or "flow" not in config.loops[old.name].tags
 
 
-def _should_start_over(loop: ServedLoop, on_disk: StoredLoop) -> bool:
+def _should_start_over(loop: RunningLoop, on_disk: StoredLoop) -> bool:
     """A loop that nobody has touched gets the tuning that it would have started with."""
     core = loop.core
     idle = core.state in (State.MANUAL, State.HOLD_MANUAL)
     untouched = idle and core.autotune.state is TuneState.IDLE and not loop.tuned_here
-    return not loop.has_run or (untouched and on_disk.history != loop.keeper.stored.history)
+    return not loop.has_run or (untouched and on_disk.history != loop.saver.stored.history)
 
 
-def _join(loop: ServedLoop, on_disk: StoredLoop | None, slot: Slot | None) -> None:
+def _join(loop: RunningLoop, on_disk: StoredLoop | None, slot: Slot | None) -> None:
     """The loop goes on as it is, and the stored tunings join its history."""
-    if slot and slot is not loop.keeper.slot:
+    if slot and slot is not loop.saver.slot:
         loop.move_to(slot)
     if on_disk:
         _raise_stored_alarms(loop, on_disk)
-        loop.keeper.stored = merged(on_disk, loop.keeper.stored, own_tuning=True)
+        loop.saver.stored = merged(on_disk, loop.saver.stored, own_tuning=True)
     loop.save()
 
 
-def _raise_stored_alarms(loop: ServedLoop, on_disk: StoredLoop) -> None:
+def _raise_stored_alarms(loop: RunningLoop, on_disk: StoredLoop) -> None:
     """The stored state holds alarms, and perhaps a mode, that the running loop never had."""
-    if on_disk.saved == loop.keeper.stored.saved:
+    if on_disk.saved == loop.saver.stored.saved:
         return
     saved = SavedLoop.model_validate_json(on_disk.saved)
     for alarm, text in saved.alarms.items():
@@ -225,13 +225,13 @@ def _raise_stored_alarms(loop: ServedLoop, on_disk: StoredLoop) -> None:
         loop.core.alarms.raise_(Alarm.INTERRUPTED, _FOUND_LATE)
 
 
-def _outdated(loops: Mapping[str, ServedLoop], config: Config) -> dict[str, ServedLoop]:
+def _outdated(loops: Mapping[str, RunningLoop], config: Config) -> dict[str, RunningLoop]:
     return {
         name: loop
         for name, loop in loops.items()
         if (new := config.loops.get(name)) != loop.config
         or new is None
-        or wiring_of(config, new) != loop.keeper.stored.wiring
+        or wiring_of(config, new) != loop.saver.stored.wiring
     }
 
 

@@ -10,26 +10,26 @@ from deadtime.daemon.device import Device
 from deadtime.daemon.environment import now
 from deadtime.daemon.fingerprints import wiring_of
 from deadtime.daemon.group import ScanGroup
-from deadtime.daemon.served import ServedLoop, Services
+from deadtime.daemon.running_loop import RunningLoop, Services
 from deadtime.errors import ConfigError
 from deadtime.fieldbus.link import Link
 from deadtime.fieldbus.settings import DeviceSettings
 from deadtime.schema import child
 
 # Seconds. While other loops are being scanned, new ones are built for this long at a time.
-_SLICE_SECONDS = 0.005
+_BUILD_SECONDS = 0.005
 # The bounds on how long a scan computes without a break, which is a quarter of the fastest period.
-_SHORTEST_TURN, _LONGEST_TURN = 0.001, 0.025
+_SHORTEST_SLICE, _LONGEST_SLICE = 0.001, 0.025
 
 
-class Fleet:
+class Scanner:
     def __init__(self, services: Services, open_link: Callable[[DeviceSettings], Link]) -> None:
         self._services, self._open_link = services, open_link
-        self.loops: dict[str, ServedLoop] = {}
+        self.loops: dict[str, RunningLoop] = {}
         self.devices: dict[str, Device] = {}
         self.groups: dict[tuple[str, float], ScanGroup] = {}
 
-    def group_of(self, loop: ServedLoop) -> ScanGroup | None:
+    def group_of(self, loop: RunningLoop) -> ScanGroup | None:
         return self.groups.get((loop.device, loop.settings.scan))
 
     def new_links(self, config: Config) -> dict[str, Link]:
@@ -47,9 +47,9 @@ class Fleet:
             raise ConfigError(*problems)
         return links
 
-    async def release(self, loops: Collection[ServedLoop], config: Config) -> None:
+    async def release(self, loops: Collection[RunningLoop], config: Config) -> None:
         """Retire these loops. A health tag that `config` still uses is not cleared."""
-        by_group: defaultdict[ScanGroup | None, list[ServedLoop]] = defaultdict(list)
+        by_group: defaultdict[ScanGroup | None, list[RunningLoop]] = defaultdict(list)
         for loop in loops:
             by_group[self.group_of(loop)].append(loop)
         await asyncio.gather(
@@ -60,14 +60,14 @@ class Fleet:
             )
         )
 
-    async def build(self, names: Collection[str], make: Callable[[str], ServedLoop]) -> None:
+    async def build(self, names: Collection[str], make: Callable[[str], RunningLoop]) -> None:
         """Each loop takes its predecessor's place as it is made, so that no command is lost."""
-        pause_at = now() + _SLICE_SECONDS
+        pause_at = now() + _BUILD_SECONDS
         for name in names:
             self.loops[name] = make(name)
             if self.groups and now() > pause_at:
-                await asyncio.sleep(_SLICE_SECONDS)
-                pause_at = now() + _SLICE_SECONDS
+                await asyncio.sleep(_BUILD_SECONDS)
+                pause_at = now() + _BUILD_SECONDS
 
     async def run(
         self, config: Config, links: Mapping[str, Link], shared: Collection[str] = ()
@@ -78,7 +78,7 @@ class Fleet:
         """
         self.loops = {name: self.loops[name] for name in config.loops}
         self._services.trends.expect(len(self.loops))
-        members: defaultdict[tuple[str, float], list[ServedLoop]] = defaultdict(list)
+        members: defaultdict[tuple[str, float], list[RunningLoop]] = defaultdict(list)
         fastest: dict[str, float] = {}
         for loop in sorted(self.loops.values(), key=lambda loop: step_order(loop.config, config)):
             if loop.config.output_to:
@@ -94,10 +94,10 @@ class Fleet:
             *(device.stop() for device in unused),
             *(self._connect(name, config, link) for name, link in links.items()),
         )
-        turn = min(max(min(fastest.values()) / 4, _SHORTEST_TURN), _LONGEST_TURN)
+        slice_seconds = min(max(min(fastest.values()) / 4, _SHORTEST_SLICE), _LONGEST_SLICE)
         for name, scan in fastest.items():
             device = self.devices[name]
-            device.longest_turn = turn
+            device.slice_seconds = slice_seconds
             device.set_fastest_scan(scan)
             device.shared |= name in shared
             device.start()
@@ -123,8 +123,8 @@ class Fleet:
             self.devices[name] = Device(name, config.devices[name], link, self._services.alarms)
 
 
-def _goes_on(loop: ServedLoop, config: Config) -> bool:
+def _goes_on(loop: RunningLoop, config: Config) -> bool:
     new = config.loops.get(loop.name)
-    if new is None or wiring_of(config, new).output != loop.keeper.stored.wiring.output:
+    if new is None or wiring_of(config, new).output != loop.saver.stored.wiring.output:
         return False
     return new.tags.get("health") == loop.config.tags.get("health")

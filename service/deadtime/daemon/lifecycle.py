@@ -13,7 +13,7 @@ from deadtime.errors import UserError
 log = structlog.get_logger()
 
 
-async def attend(
+async def run_until_stopped(
     daemon: Daemon,
     stop: asyncio.Event,
     reload: asyncio.Event,
@@ -29,14 +29,14 @@ async def attend(
             systemd.notify("EXTEND_TIMEOUT_USEC=30000000")
         if starting.done():
             starting.result()
-            _settle_heap()
+            _freeze_heap()
             systemd.notify("READY=1")
             if started:
                 started(daemon)
             helpers += [
                 asyncio.create_task(_reload_on_request(daemon, reload)),
                 asyncio.create_task(_feed_watchdog(daemon)),
-                asyncio.create_task(_settle_first_scans(daemon)),
+                asyncio.create_task(_freeze_after_first_scans(daemon)),
             ]
             await stopping
         log.info("stopping")
@@ -51,17 +51,17 @@ async def attend(
     log.info("stopped")
 
 
-def _settle_heap() -> None:
+def _freeze_heap() -> None:
     """A full collection walks every loop's objects, for up to a second; frozen ones are skipped."""
     gc.freeze()
     gc.enable()
 
 
-async def _settle_first_scans(daemon: Daemon) -> None:
+async def _freeze_after_first_scans(daemon: Daemon) -> None:
     # The first scans build the plans and the controllers, which are as lasting as the loops.
     for _ in range(100):
         await asyncio.sleep(0.1)
-        _settle_heap()
+        _freeze_heap()
         if daemon.ready:
             return
 
@@ -72,7 +72,7 @@ async def _reload_on_request(daemon: Daemon, reload: asyncio.Event) -> None:
         reload.clear()
         try:
             await daemon.reload()
-            _settle_heap()
+            _freeze_heap()
         except UserError as error:
             log.error("reload refused", problems=str(error).splitlines())
         except Exception:
