@@ -9,8 +9,8 @@ from deadtime.config.load import load_config
 from deadtime.daemon import worker
 from deadtime.daemon.environment import Environment
 from deadtime.daemon.first_choice import Job
+from deadtime.daemon.fits import fit_job_for
 from deadtime.daemon.service import Daemon
-from deadtime.daemon.tunings import fit_job_for
 from deadtime.errors import TuningError, UserError
 from deadtime.loop.learning.lesson import Study
 from deadtime.loop.scheduler import _placed

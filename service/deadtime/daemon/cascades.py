@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Mapping, Sequence
 
 from deadtime.config.tables import Config, LoopConfig
+from deadtime.daemon import plc_commands
 from deadtime.daemon.running_loop import RunningLoop
 from deadtime.loop.cascade import Cascade
 
@@ -30,9 +31,9 @@ def step_outer(
     """`places` has those of its measured signals and of its HMI tags."""
     cascade = _cascade(loop)
     disturbance, flow = (values[places[role]] if role in places else None for role in MEASURED[1:])
-    loop.read_extras(places, values, time)
+    plc_commands.read_setpoint_and_operating_point(loop, places, values, time)
     cascade.read(values[places["pv"]], disturbance, flow)
-    loop.obey_bits(places, values)
+    plc_commands.obey_bits(loop, places, values)
     if (mv := loop.withhold_until_stored(loop.core.compute())) is not None:
         cascade.write(mv)
     loop.flush()

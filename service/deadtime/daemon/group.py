@@ -7,8 +7,9 @@ from collections.abc import Collection, Sequence
 from deadtime.daemon.device import Device
 from deadtime.daemon.environment import now
 from deadtime.daemon.layout import Layout
-from deadtime.daemon.running_loop import RunningLoop, Services
+from deadtime.daemon.running_loop import RunningLoop
 from deadtime.daemon.scan import Scan
+from deadtime.daemon.services import Services
 from deadtime.daemon.trend_recorder import Recorder
 from deadtime.errors import TuningError
 from deadtime.loop.alarm_table import Alarm

@@ -11,10 +11,12 @@ from typing import NamedTuple
 from deadtime.config.tables import Config
 from deadtime.daemon.environment import Runner
 from deadtime.daemon.fingerprints import wiring_of
+from deadtime.daemon.first_choice import Choice
 from deadtime.daemon.group import CUT_SHORT
-from deadtime.daemon.running_loop import MANUAL, RunningLoop, Services
+from deadtime.daemon.running_loop import MANUAL, RunningLoop
 from deadtime.daemon.scanner import Scanner
-from deadtime.daemon.tunings import Choice, choose_tunings
+from deadtime.daemon.services import Services
+from deadtime.daemon.tunings import choose_tunings
 from deadtime.loop.alarm_table import Alarm
 from deadtime.loop.autotune import TuneState
 from deadtime.loop.modes import Mode, State

@@ -3,49 +3,41 @@
 import asyncio
 import math
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import structlog
 
 from deadtime.config.tables import Config
-from deadtime.daemon.alarms import ServiceAlarm, ServiceAlarms
-from deadtime.daemon.environment import Runner, now
+from deadtime.daemon import loop_status
+from deadtime.daemon.environment import now
 from deadtime.daemon.fingerprints import models_text, table_text, wiring_of
-from deadtime.daemon.hmi import Hmi, asks_for_manual
-from deadtime.daemon.journal import Journal
+from deadtime.daemon.first_choice import Choice
+from deadtime.daemon.fits import run_fit
+from deadtime.daemon.hmi import Hmi
 from deadtime.daemon.loop_log import LoopLog
-from deadtime.daemon.shift import Shift
+from deadtime.daemon.services import Services
 from deadtime.daemon.state_saver import StateSaver, resumption
-from deadtime.daemon.studies import Studies
-from deadtime.daemon.trend_memory import TrendMemory
-from deadtime.daemon.tunings import Choice, fit_job_for, run_with_retry
 from deadtime.daemon.view import Tunings
 from deadtime.errors import CommandError, TuningError
 from deadtime.identification.record import Record
 from deadtime.loop import restart
 from deadtime.loop.alarm_commands import Acknowledge
 from deadtime.loop.alarm_table import Alarm
-from deadtime.loop.autotune import FitJob
 from deadtime.loop.commands import ChangeOfTuning, Command, SelectMode, StartTest
 from deadtime.loop.core import LoopCore
 from deadtime.loop.learning.lesson import Lesson, Study
 from deadtime.loop.modes import Mode, Source, Trigger
 from deadtime.loop.output import Write
-from deadtime.loop.proposal import Proposal
 from deadtime.loop.saved import SavedLoop
 from deadtime.loop.status import (
     Snapshot,
-    describe_margins,
     describe_tuning,
     marks_of,
     snapshot_of,
-    status_of,
 )
 from deadtime.storage.recent import Slot
 from deadtime.storage.records import AuditEntry, StoredLoop, Trace
-from deadtime.storage.store import Store
 from deadtime.storage.tuning_history import parsed
 from deadtime.tuning.result import Tuning
 
@@ -60,28 +52,17 @@ _LOST_MODEL = (
 )
 
 
-@dataclass(frozen=True)
-class Services:
-    store: Store
-    fits: Runner
-    studies: Studies
-    alarms: ServiceAlarms
-    journal: Journal
-    trends: TrendMemory
-    shift: Shift
-    unix_time: Callable[[], float]
-    has_engineer: Callable[[], bool]
-
-
 class RunningLoop(LoopLog):
     """`core` is replaced after a fault, and the whole object when the loop's config changes."""
 
+    # fmt: off
     __slots__ = (
-        *("__weakref__", "_fault_time", "_faults", "_fit", "_resolution", "_services"),
-        *("_signals", "column", "config", "core", "has_run", "has_scanned", "hmi"),
-        *("inner", "saver", "leaving", "outer", "retired", "save_due", "sent_to_manual"),
-        *("settings", "stamp", "test_stored", "tuned_here"),
+        "__weakref__", "_fault_time", "_faults", "_fit", "_resolution", "_signals", "column",
+        "config", "core", "has_run", "has_scanned", "hmi", "inner", "leaving", "outer", "retired",
+        "save_due", "saver", "sent_to_manual", "services", "settings", "stamp", "test_stored",
+        "tuned_here",
     )
+    # fmt: on
 
     def __init__(
         self,
@@ -95,7 +76,7 @@ class RunningLoop(LoopLog):
         self.config = own = config.loops[name]
         super().__init__(name, own.device, services.journal)
         self.settings = own.settings
-        self._signals, self._services = config.signals_of(own), services
+        self._signals, self.services = config.signals_of(own), services
         self.hmi = Hmi()
         self.column = 0
         self.inner: RunningLoop | None = None
@@ -152,41 +133,21 @@ class RunningLoop(LoopLog):
         return snapshot_of(self.core)
 
     def status(self) -> dict[str, Any]:
-        status = status_of(self.core)
-        # Whoever commands this loop should know that the command will not outlive a restart.
-        if text := self._services.alarms.text(ServiceAlarm.STORAGE):
-            status["alarms"].append(ServiceAlarm.STORAGE.value)
-            status["alarm_details"][ServiceAlarm.STORAGE.value] = text
-        status["device"] = self.device
-        status["alarm_list"] = self.listed_alarms()
+        status = loop_status.status(self.core, self.device, self.services.alarms)
         status["shift"] = self.shift()
         return status
 
     def listed_alarms(self) -> list[dict[str, Any]]:
-        """The device's alarms are listed as they stand for the device, with their `source`."""
-        if not self.core.alarms.annunciator.entries:
-            return []
-        shared = {row["code"]: row for row in self._services.alarms.listed(self.device)}
-        return [row | shared.get(row["code"], {}) for row in self.core.alarms.listed()]
+        return loop_status.listed_alarms(self.core, self.device, self.services.alarms)
 
     def marks(self) -> list[str]:
         return marks_of(self.core)
 
     def shift(self) -> dict[str, float | None]:
-        return self._services.shift.figures(self.name, self.settings)
+        return self.services.shift.figures(self.name, self.settings)
 
     def history(self) -> list[dict[str, Any]]:
-        stored = self.saver.stored
-        return [
-            {
-                **{key: getattr(entry, key) for key in ("id", "time", "who", "source")},
-                **describe_tuning(tuning),
-                "margins": describe_margins(tuning),
-                "in_use": self.core.tuning is not None and entry.id == stored.in_use,
-            }
-            for entry in reversed(stored.history)
-            if (tuning := parsed(entry))
-        ]
+        return loop_status.history(self.core, self.saver.stored)
 
     def tunings(self) -> Tunings:
         core, stored = self.core, self.saver.stored
@@ -221,53 +182,19 @@ class RunningLoop(LoopLog):
             self._acknowledge_for_device(command.code, who)
         self._drop_stale_fit()
         self.save()
-        self._audit(who, command.action, old, new)
+        self.audit(who, command.action, old, new)
         # What a standby sees the PLC ask for, the daemon in control obeys and may later undo.
         self.sent_to_manual |= command == MANUAL and Alarm.RIVAL not in core.alarms.active
         if isinstance(command, StartTest):
-            self.test_stored = self._services.store.written()
+            self.test_stored = self.services.store.written()
 
     def _acknowledge_for_device(self, code: str | None, who: str) -> None:
         for row in self.listed_alarms():
             if "source" in row and code in (None, row["code"]):
-                self._services.alarms.acknowledge(self.device, row["code"], who)
+                self.services.alarms.acknowledge(self.device, row["code"], who)
 
-    def read_extras(self, places: Mapping[str, int], values: Sequence[float], time: float) -> None:
-        """Take the readings that few loops have, before the core's `read`."""
-        if "operating_point" in places:
-            self.core.inputs.take_operating_point(values[places["operating_point"]])
-        if "setpoint" in places:
-            self._read_setpoint(values[places["setpoint"]], time)
-
-    def _read_setpoint(self, value: float, time: float) -> None:
-        self.core.read_setpoint(value)
-        if not self.core.inputs.setpoint.is_bad and (
-            change := self.hmi.settled_setpoint(value, time)
-        ):
-            self.save()
-            self._audit(f"PLC {self.device}", "setpoint", *change)
-
-    def obey_bits(self, places: Mapping[str, int], values: Sequence[float]) -> None:
-        for command in self.hmi.commands(places, values):
-            self._take_from_plc(command)
-        self.obey_auto_request(places, values)
-
-    def obey_auto_request(self, places: Mapping[str, int], values: Sequence[float]) -> None:
-        if "auto_request" in places and asks_for_manual(self.core, values[places["auto_request"]]):
-            self._take_from_plc(MANUAL)
-
-    def _take_from_plc(self, command: Command) -> None:
-        who = f"PLC {self.device}"
-        try:
-            if isinstance(command, ChangeOfTuning) and self._services.has_engineer():
-                raise CommandError("only an engineer may accept a tuning; ask one to sign in")
-            self.take(command, who)
-        except CommandError as refusal:
-            # The PLC gets no answer, so this is the only place where an operator finds it.
-            self._audit(who, command.action, None, f"refused: {refusal}")
-
-    def _audit(self, who: str, action: str, old: object, new: object) -> None:
-        services = self._services
+    def audit(self, who: str, action: str, old: object, new: object) -> None:
+        services = self.services
         services.store.put(AuditEntry(services.unix_time(), who, self.name, action, old, new))
         log.info("command", loop=self.name, action=action, who=who, old=old, new=new)
 
@@ -303,7 +230,7 @@ class RunningLoop(LoopLog):
         self.saver.slot.forget()
         # A controller runs in manual too, so one that keeps failing has to go.
         self._new_core(None if again else self.core.tuning)
-        self._services.trends.cores_replaced += 1
+        self.services.trends.cores_replaced += 1
         restart.restore(self.core, saved.model_copy(update={"mode": "manual"}), 0.0)
         self.core.alarms.raise_(Alarm.FAULT)
         self._drop_stale_fit()
@@ -365,16 +292,16 @@ class RunningLoop(LoopLog):
 
     def tuning_changed(self, tuning: Tuning, source: str) -> None:
         who = self._author or "deadtime"
-        self.saver.add_tuning(self._services.unix_time(), who, source, tuning.model_dump_json())
+        self.saver.add_tuning(self.services.unix_time(), who, source, tuning.model_dump_json())
         self.tuned_here = True
         self.state_changed()
 
     def adapted(self, action: str, old: Tuning, new: Tuning) -> None:
-        self._audit("deadtime", action, describe_tuning(old), describe_tuning(new))
+        self.audit("deadtime", action, describe_tuning(old), describe_tuning(new))
 
     def study_wanted(self) -> None:
         if self.core.learner and (job := self.core.learner.job):
-            self._services.studies.add(job, self._wants_study, self._finish_study)
+            self.services.studies.add(job, self._wants_study, self._finish_study)
 
     def _wants_study(self, job: Study) -> bool:
         return not self.retired and self.core.learner is not None and self.core.learner.job is job
@@ -386,24 +313,13 @@ class RunningLoop(LoopLog):
     def test_ended(self, record: Record, error: TuningError | None) -> None:
         outcome, reason = (error.code, str(error)) if error else ("done", None)
         log.info("test ended", loop=self.name, outcome=outcome, reason=reason)
-        self._services.store.put(Trace(self._services.unix_time(), self.name, record))
+        self.services.store.put(Trace(self.services.unix_time(), self.name, record))
         self._drop_stale_fit()
 
     def fit_wanted(self) -> None:
         if job := self.core.autotune.job:
-            self._fit = asyncio.create_task(self._run_fit(self.core, job))
-
-    async def _run_fit(self, core: LoopCore, job: FitJob) -> None:
-        result: Proposal | TuningError
-        try:
-            result = await run_with_retry(
-                self._services.fits, fit_job_for(self.config, core.placing(job))
-            )
-            log.info("proposal ready", loop=self.name)
-        except TuningError as error:
-            result = error
-            log.warning("fit failed", loop=self.name, reason=str(error))
-        core.autotune.finish_fit(job, result)
+            fit = run_fit(self.name, self.config, self.core, job, self.services.fits)
+            self._fit = asyncio.create_task(fit)
 
     def _drop_stale_fit(self) -> None:
         if self._fit and (self.retired or self.core.autotune.job is None):

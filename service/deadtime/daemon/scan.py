@@ -11,7 +11,7 @@ from itertools import islice
 from math import nan
 from typing import Any, NamedTuple
 
-from deadtime.daemon import cascades
+from deadtime.daemon import cascades, plc_commands
 from deadtime.daemon.alarms import ServiceAlarm
 from deadtime.daemon.device import Device
 from deadtime.daemon.environment import now
@@ -130,7 +130,7 @@ class Scan:
             self._hold(hold_reason, on_schedule)
             for loop, places in zip(self.layout.loops, self.layout.hmi_places, strict=True):
                 if places and not loop.retired:
-                    loop.obey_auto_request(places, values)
+                    plc_commands.obey_auto_request(loop, places, values)
         try:
             if hold_reason or await self._control(plan, values):
                 await self._show_state(plan)
@@ -224,10 +224,12 @@ class Scan:
             if not loop.retired:
                 try:
                     if hmi_places:
-                        loop.read_extras(hmi_places, values, self._started)
+                        plc_commands.read_setpoint_and_operating_point(
+                            loop, hmi_places, values, self._started
+                        )
                     loop.core.read(pv, held, applied, permit, disturbance, flow)
                     if hmi_places:
-                        loop.obey_bits(hmi_places, values)
+                        plc_commands.obey_bits(loop, hmi_places, values)
                     mv = loop.core.compute()
                     if loop.test_stored:
                         mv = loop.withhold_until_stored(mv)

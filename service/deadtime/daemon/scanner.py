@@ -10,7 +10,8 @@ from deadtime.daemon.device import Device
 from deadtime.daemon.environment import now
 from deadtime.daemon.fingerprints import wiring_of
 from deadtime.daemon.group import ScanGroup
-from deadtime.daemon.running_loop import RunningLoop, Services
+from deadtime.daemon.running_loop import RunningLoop
+from deadtime.daemon.services import Services
 from deadtime.errors import ConfigError
 from deadtime.fieldbus.link import Link
 from deadtime.fieldbus.settings import DeviceSettings

@@ -18,8 +18,8 @@ from deadtime.daemon.environment import Environment
 from deadtime.daemon.journal import Journal
 from deadtime.daemon.loader import Loader
 from deadtime.daemon.previews import Previews
-from deadtime.daemon.running_loop import Services
 from deadtime.daemon.scanner import Scanner
+from deadtime.daemon.services import Services
 from deadtime.daemon.shift import Shift
 from deadtime.daemon.stats import DeviceStats
 from deadtime.daemon.studies import Studies

@@ -1,38 +1,23 @@
 """Chooses the tuning that each loop starts with, and has the workers make what is missing."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import TypeVar
 
 import structlog
 
 from deadtime.config.designs import unusable
-from deadtime.config.tables import Config, LoopConfig
+from deadtime.config.tables import Config
 from deadtime.daemon import worker
 from deadtime.daemon.environment import Runner
 from deadtime.daemon.first_choice import Choice, Job, configured, first_choice
 from deadtime.errors import ConfigError, TuningError
-from deadtime.loop.autotune import FitJob
-from deadtime.loop.proposal import Proposal
 from deadtime.loop.specification import loops_by_job
 from deadtime.storage.records import StoredLoop
-from deadtime.tuning.design import prepare_for_flow
 from deadtime.tuning.findings import LOSES_PROCESS
 from deadtime.tuning.result import Tuning
 
-__all__ = ["Choice", "choose_tunings", "fit_job_for", "run_with_retry"]
-
 log = structlog.get_logger()
 T = TypeVar("T")
-
-
-def fit_job_for(loop: LoopConfig, fit: FitJob) -> FitJob:
-    return partial(_fit_for_flow, fit) if "flow" in loop.tags else fit
-
-
-def _fit_for_flow(fit: FitJob) -> Proposal:
-    proposal = fit()
-    return proposal.model_copy(update={"tuning": prepare_for_flow(proposal.tuning)})
 
 
 async def run_with_retry(workers: Runner, job: Callable[[], T]) -> T:
