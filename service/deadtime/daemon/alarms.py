@@ -65,7 +65,7 @@ class _Source:
 
 
 class ServiceAlarms:
-    """Each alarm may have several sources, such as devices, and stands while any of them does."""
+    """An alarm may have several sources, such as devices, and is active while any of them is."""
 
     def __init__(self, now: Callable[[], float], note: Note) -> None:
         self._now, self._note = now, note
@@ -117,6 +117,7 @@ class ServiceAlarms:
         return source in self._texts[code]
 
     def forget(self, source: str) -> None:
+        """Clear all alarms of a source that is no longer in use."""
         if not self.stopping:
             for code in ServiceAlarm:
                 self.report(code, None, source)
@@ -127,6 +128,7 @@ class ServiceAlarms:
         return first if len(texts) < 2 else f"{first} (and {len(texts) - 1} more like it)"
 
     def active(self) -> dict[str, str]:
+        """The text of each active alarm by its code, without those that the loops report."""
         return {code.value: text for code in OF_THE_SERVICE if (text := self.text(code))}
 
     def listed(self, source: str | None = None) -> list[dict[str, Any]]:

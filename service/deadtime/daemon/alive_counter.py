@@ -12,7 +12,7 @@ class AliveCounter:
         self._has_moved = False
 
     def running(self, value: float, now: float, limit: float) -> bool | None:
-        """Take a reading. None until the counter has either moved or stood for `limit`."""
+        """Take a reading. None until the counter has moved, or stood still for `limit` seconds."""
         if not math.isnan(value) and value != self._value:
             self._has_moved = not math.isnan(self._value)
             self._value, self._since = value, now

@@ -1,4 +1,4 @@
-"""Joins the served loops of a cascade. Either may be on its own device, period or reload."""
+"""Joins the running loops of a cascade. They may differ in device and scan, and reload apart."""
 
 import weakref
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ def couple(outer: RunningLoop, inner: RunningLoop) -> None:
 def step_outer(
     loop: RunningLoop, places: Mapping[str, int], values: Sequence[float], time: float
 ) -> None:
-    """`places` has those of its measured signals and of its HMI tags."""
+    """Scan an outer loop. `places` gives the position of each of its tags among the `values`."""
     cascade = _cascade(loop)
     disturbance, flow = (values[places[role]] if role in places else None for role in MEASURED[1:])
     plc_commands.read_setpoint_and_operating_point(loop, places, values, time)
@@ -51,7 +51,7 @@ def is_healthy(loop: RunningLoop) -> bool:
     outer = loop.outer and loop.outer()
     if not outer or not loop.core.healthy:
         return loop.core.healthy
-    # A slow outer loop that has just been reloaded waits for its next scan, and is not ill.
+    # A slow outer loop that has just been reloaded waits for its next scan, and counts as healthy.
     is_new = outer.has_run and not outer.has_scanned and not outer.core.alarms.active
     return is_new or is_healthy(outer)
 

@@ -78,14 +78,15 @@ def needs_device(request: Request) -> bool:
 
 
 async def deliver(scanner: Scanner, designs: Runner, name: str, request: Request, who: str) -> None:
-    """Raises CommandError, and then nothing has changed.
+    """Give a request to its loop. If it raises CommandError, nothing has changed.
 
-    A loop takes a command at once, also while its scan waits for the read. Only from its step to
-    the result of its write must the command wait, so none is ever overtaken by a later write.
+    A loop takes a command at once, also while its scan waits for the read. The command waits only
+    between the loop's step and the result of its write. So an MV that was computed before a
+    command is never written after it.
     """
     loop = _reachable(scanner, name, request)
     basis = _basis_of(request, loop)
-    command = await _finished(loop, request, designs)
+    command = await _as_command(loop, request, designs)
     while (group := scanner.group_of(_named(scanner, name))) and not group.scan.settled.is_set():
         await group.scan.settled.wait()
     present = _reachable(scanner, name, request)
@@ -123,7 +124,7 @@ def _basis_of(request: Request, loop: RunningLoop) -> object:
     return tuning and (tuning.model, tuning.schedule and tuning.schedule.places)
 
 
-async def _finished(loop: RunningLoop, request: Request, designs: Runner) -> Command:
+async def _as_command(loop: RunningLoop, request: Request, designs: Runner) -> Command:
     """The command, with whatever design it needs."""
     match request:
         case Retune() | RollBack():

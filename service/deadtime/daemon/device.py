@@ -18,7 +18,10 @@ from deadtime.loop.alarm_table import Alarm
 
 log = structlog.get_logger()
 
-_FIRST_PAUSE, _LONGEST_PAUSE, _LOGIN_PAUSE = 0.05, 1.0, 30.0
+# Seconds between attempts to connect. The pause doubles from the first to the longest.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
+# A refused login is tried seldom, so that the server does not lock the account.
+_LOGIN_PAUSE = 30.0
 _CLOSE_SECONDS = 1.5
 # Many PLC programs count only once a second.
 _ALIVE_SECONDS = 2.5
@@ -29,7 +32,7 @@ class Device:
         self.name, self.config, self.link, self.alarms = name, config, link, alarms
         self.stats = DeviceStats()
         self.writer = SingleWriter(1.0)
-        # Stands for the present connection; a batch planned under another one is void.
+        # The present connection, set when it is lost. A batch planned for another one is void.
         self.session: asyncio.Event | None = None
         # Scans that were missed although the link was good.
         self.overruns = 0
@@ -38,12 +41,13 @@ class Device:
         # How often control has come to us from a daemon whose stored state we do not have.
         self.take_overs = 0
         self._rival_seen = self._state_inherited = -math.inf
+        # The shortest scan period of its loops, in seconds.
         self.fastest = math.inf
         # How long a scan may compute before it lets the event loop run.
         self.slice_seconds = math.inf
         self.task: asyncio.Task[None] | None = None
         self._alive = AliveCounter()
-        # What the latest scan of any of its groups found.
+        # Why its loops must hold, as the latest scan of any of its groups found.
         self.hold_reason: Alarm | None = Alarm.STARTING
         self._pause = _FIRST_PAUSE
         self._beat_failures = WriteFailures()
@@ -79,8 +83,7 @@ class Device:
         self.config, self.link, self._pause = config, link, _FIRST_PAUSE
 
     @property
-    def absence(self) -> Alarm:
-        """Why there is no session."""
+    def no_session_reason(self) -> Alarm:
         return Alarm.NO_LINK if self.stats.link_errors else Alarm.STARTING
 
     def may_write(self, at: float) -> bool:
@@ -134,6 +137,7 @@ class Device:
         return hold_reason
 
     async def beat(self, batch: Batch, started: float) -> None:
+        """Write the heartbeat of the scan that began at this monotonic time."""
         refused = await batch.write([self.writer.next_beat(batch.counts_to(0))])
         self._beat_failures.note(0, refused.get(0))
         self.writer.beat_sent(started, confirmed=not refused)

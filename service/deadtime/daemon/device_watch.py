@@ -8,8 +8,9 @@ from deadtime.daemon.device import Device
 from deadtime.daemon.scanner import Scanner
 
 _WINDOW_SECONDS = 10
-# The shares of missed scans at which the alarm comes and goes.
+# The shares of missed scans in the window at which `overload` is raised and cleared.
 _TOO_MANY, _FEW_AGAIN = 0.1, 0.03
+# With a slow scan, one or two misses would already be such a share.
 _FEWEST = 3
 
 

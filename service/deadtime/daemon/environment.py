@@ -46,12 +46,11 @@ def _preview_workers() -> Runner:
 class Environment:
     open_link: Callable[[DeviceSettings], Link] = open_link
     open_state: Callable[[Path], StateDir] = StateDir
-    # Two queues, so that a retune does not wait behind the fits of many relay tests.
+    # Each kind of job has its own workers, so that a retune does not wait behind the fits of many
+    # relay tests, nor either of them behind learning or a reader's preview.
     fit_workers: Callable[[], Runner] = _fit_workers
     design_workers: Callable[[], Runner] = _design_workers
-    # And a third, so that neither waits behind what a thousand loops have to learn.
     learning_workers: Callable[[], Runner] = _learning_workers
-    # What readers ask for comes last of all.
     preview_workers: Callable[[], Runner] = _preview_workers
     unix_time: Callable[[], float] = time.time
     trend_write_seconds: float = 10.0

@@ -1,4 +1,9 @@
-"""Which tuning a loop starts with: the stored one or the config's. It needs no running daemon."""
+"""Which tuning a loop starts with: the stored one or the config's. It needs no running daemon.
+
+The stored tuning wins until the table that it came from is edited. An edit of `model` puts the
+config's model and controller in use. An edit of `controller` or of the scan keeps the stored model
+and designs again. A schedule's points outlive an edit of `model`, but not one of `schedule`.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -40,7 +45,7 @@ def job_for(loop: LoopConfig, source: Specification | str) -> Job:
 def first_choice(
     loop: LoopConfig, stored: StoredLoop | None, parsed: dict[str, Tuning]
 ) -> Choice | Job:
-    """Each of the config's tables wins over what is stored only once it has been edited."""
+    """The tuning, or the job that makes it. `parsed` caches stored tunings by their JSON."""
     settings = loop.settings
     text = stored.tuning if stored else None
     if stored is None or text is None:

@@ -1,4 +1,7 @@
-"""The task that scans all loops of one device and period, on absolute deadlines."""
+"""The task that scans all loops of one device and period, on absolute deadlines.
+
+A scan that is missed is counted and never made up. The loops' models advance by the time lost.
+"""
 
 import asyncio
 import contextlib
@@ -15,13 +18,14 @@ from deadtime.errors import TuningError
 from deadtime.loop.alarm_table import Alarm
 from deadtime.loop.modes import Source, Trigger
 
-# A scan this close to the next deadline, in periods, takes that one's place.
+# In periods. A scan that starts this close to the next deadline counts as that deadline's scan.
 _TOO_LATE = 0.25
-# While a slow group waits for its device, it looks this often whether it may begin.
+# Seconds. While a slow group waits for its device, it checks this often whether it may begin.
 _LOOK_AGAIN: dict[Alarm | None, float] = {Alarm.STARTING: 0.25, Alarm.NO_LINK: 0.1}
 # A stop must be over well within systemd's and Kubernetes' 30 s.
 _RESTORE_SECONDS = 20.0
 _LAST_SCAN_SECONDS = 3.0
+# A task that is this late, plus ten of its device's time-outs, fails /healthz and the watchdog.
 _STUCK_SECONDS = 60.0
 
 CUT_SHORT = TuningError("aborted", "the loop was reloaded or stopped", "run the autotune again")
@@ -52,7 +56,7 @@ class ScanGroup:
     def hold_reason(self) -> Alarm | None:
         """Why commands cannot be carried out now."""
         if self.device.session is None:
-            return self.device.absence
+            return self.device.no_session_reason
         return self.device.hold_reason or self.scan.hold_reason
 
     @property
@@ -85,7 +89,10 @@ class ScanGroup:
     async def release(
         self, loops: Collection[RunningLoop], for_good: Collection[RunningLoop]
     ) -> None:
-        """Take loops out of a group that goes on. Each first restores the MV of its test."""
+        """Take loops out of a group that goes on. Each first restores the MV of its test.
+
+        Those in `for_good` get no successor, so their health tags are cleared.
+        """
         async with self._between_scans:
             restoring = _abort_tests(loops)
         await self._wait_until_restored(restoring, _RESTORE_SECONDS + 2 * self.period)
@@ -116,7 +123,7 @@ class ScanGroup:
         self._recorder = None
 
     async def _scan(self, *, on_schedule: bool) -> bool:
-        """Run a scan and record it. Whether the loops have stepped."""
+        """Run a scan and record it in the trend. True if the loops have stepped."""
         started = now()
         stepped = await self.scan.run(on_schedule=on_schedule)
         if self._recorder and (

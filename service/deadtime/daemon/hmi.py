@@ -1,4 +1,4 @@
-"""The tags through which operators run a loop from the PLC's own screens."""
+"""Finds the edges of the command bits that the PLC's own screens set, and changes of set point."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,7 +32,7 @@ class Hmi:
         self._bits.clear()
 
     def commands(self, places: Mapping[str, int], values: Sequence[float]) -> Iterator[Command]:
-        """Those whose bits have risen."""
+        """The commands whose bits have risen since the last reading."""
         for role, command in _ON_RISING_EDGE.items():
             if role in places:
                 before, self._bits[role] = self._bits.get(role), values[places[role]]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from deadtime.storage.records import Event
 from deadtime.storage.store import Store
 
-# Seconds. Loops of one device notice its trouble this far apart, if their scans differ.
+# Seconds. Loops with different scans can notice their device's trouble this far apart.
 SAME_CAUSE_WITHIN = 60.0
 
 
@@ -19,7 +19,7 @@ class Journal:
         self._store.put(event)
 
     def note_shared(self, event: Event) -> None:
-        """An event that a device's trouble brings to many loops. The first stands for them all."""
+        """An event that a device's trouble brings to many loops. The later ones refer to the first."""
         key = event.device, event.kind, event.code
         first = self._first.get(key)
         if first and first.loop != event.loop and 0 <= event.time - first.time < SAME_CAUSE_WITHIN:

@@ -30,6 +30,7 @@ class Layout:
         self._reads: list[Tag] = []
         self._owners: list[tuple[RunningLoop | None, str]] = []
         self.wired = [loop for loop in loops if not loop.config.output_to]
+        """The loops that have an MV tag."""
         for role in ("pv", "mv"):
             for loop in self.wired:
                 self._add(loop, role)

@@ -52,13 +52,13 @@ async def run_until_stopped(
 
 
 def _freeze_heap() -> None:
-    """A full collection walks every loop's objects, for up to a second; frozen ones are skipped."""
+    """A full garbage collection stops the scans for up to a second. It skips what is frozen."""
     gc.freeze()
     gc.enable()
 
 
 async def _freeze_after_first_scans(daemon: Daemon) -> None:
-    # The first scans build the plans and the controllers, which are as lasting as the loops.
+    # The first scans build the plans and the controllers, which last as long as the loops.
     for _ in range(100):
         await asyncio.sleep(0.1)
         _freeze_heap()

@@ -2,6 +2,9 @@
 
 That happens at the start, at a reload, and when stored state becomes readable late. Each does
 all that is slow or can fail first, while the loops run and take commands.
+
+A reload does not touch an unchanged loop, even in a relay test. An edited loop runs while its
+design is made. Then it restores the MV of any test, and a successor takes its state.
 """
 
 import asyncio
@@ -29,7 +32,7 @@ from deadtime.tuning.result import Tuning
 
 _FOUND_LATE = (
     "the stored state, which has the loop moving its valve, was read too late to resume; the "
-    "loop is in manual. Check the plant, then select auto"
+    "loop is in manual. Check the process, then select auto"
 )
 
 
@@ -42,7 +45,7 @@ class Reloaded(NamedTuple):
 
 
 class Loader:
-    """One call at a time."""
+    """The caller makes sure that only one of its methods runs at a time."""
 
     def __init__(self, scanner: Scanner, services: Services, designs: Runner) -> None:
         self._scanner, self._services, self._designs = scanner, services, designs
@@ -75,7 +78,7 @@ class Loader:
         self._store.set_configured(config.loops)
 
     async def reload(self, config: Config) -> Reloaded:
-        """Raises ConfigError, and then nothing has changed."""
+        """If it raises ConfigError, nothing has changed."""
         scanner = self._scanner
         links = await asyncio.to_thread(scanner.new_links, config)
         outdated = await asyncio.to_thread(_outdated, dict(scanner.loops), config)

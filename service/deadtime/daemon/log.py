@@ -17,6 +17,7 @@ from structlog.typing import EventDict, Processor
 
 _STDERR = 2
 _QUEUE_LENGTH = 2000
+# So many lines of one event are logged in a window of so many seconds, and the rest are counted.
 # A lost link gives the same event for every loop of the device at once.
 _PER_WINDOW = 50
 _WINDOW = 10.0

@@ -15,7 +15,7 @@ log = structlog.get_logger()
 
 # Seconds. What the first scan after an outage finds still belongs to that outage.
 _OUTAGE_TAIL = 1.0
-# One is no fault, and the service records the other for the device.
+# `starting` is no fault, and the service records `rival` once for the whole device.
 _NOT_IN_JOURNAL = (Alarm.STARTING, Alarm.RIVAL)
 
 
@@ -27,7 +27,7 @@ class LoopLog(Listener):
         self._author: str | None = None
         """Who gave the command that is being applied."""
         self._mode = Mode.MANUAL.value
-        """The last that the journal knows of. Resuming it after a restart is no change."""
+        """The last mode that the journal has. Resuming it after a restart is no change."""
         self._outage_ends = journal.now() + _OUTAGE_TAIL
 
     def now(self) -> float:

@@ -21,7 +21,7 @@ def status(core: LoopCore, device: str, alarms: ServiceAlarms) -> dict[str, Any]
 
 
 def listed_alarms(core: LoopCore, device: str, alarms: ServiceAlarms) -> list[dict[str, Any]]:
-    """An alarm of the whole device has the device's acknowledgement and shelving, and a `source`."""
+    """An alarm of the whole device is listed as the device has it, with a `source`."""
     if not core.alarms.annunciator.entries:
         return []
     shared = {row["code"]: row for row in alarms.listed(device)}

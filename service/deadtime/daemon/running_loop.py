@@ -1,4 +1,4 @@
-"""One loop inside the daemon: its core, and what ties the core to the store and the workers."""
+"""One loop inside the daemon: it takes commands, stores its state, and recovers from a fault."""
 
 import asyncio
 import math
@@ -79,10 +79,12 @@ class RunningLoop(LoopLog):
         self._signals, self.services = config.signals_of(own), services
         self.hmi = Hmi()
         self.column = 0
+        """Its position among the loops of its scan group."""
         self.inner: RunningLoop | None = None
         self.outer: weakref.ref[RunningLoop] | None = None
+        # `has_scanned` is of this object, and `has_run` also of those that it has replaced.
         self.has_scanned = self.save_due = False
-        # What has happened under this name in this daemon, which stored state must not undo.
+        # Stored state that is read late must not undo what has happened in this daemon.
         self.has_run = self.tuned_here = self.sent_to_manual = False
         self.leaving = False
         """A reload or a stop is about to take the loop away, so its tuning must stay as it is."""
@@ -183,7 +185,7 @@ class RunningLoop(LoopLog):
         self._drop_stale_fit()
         self.save()
         self.audit(who, command.action, old, new)
-        # What a standby sees the PLC ask for, the daemon in control obeys and may later undo.
+        # A standby does not count this, since the daemon in control may later select auto again.
         self.sent_to_manual |= command == MANUAL and Alarm.RIVAL not in core.alarms.active
         if isinstance(command, StartTest):
             self.test_stored = self.services.store.written()
@@ -212,7 +214,10 @@ class RunningLoop(LoopLog):
         self.core.inputs.explain(faults)
 
     def withhold_until_stored(self, mv: float | None) -> float | None:
-        """A test begins by listening, so the disk has nearly always finished before it moves."""
+        """Hold back a test's first move until the MV to restore is on the disk.
+
+        A test begins by measuring the noise, so the disk has nearly always finished by then.
+        """
         core = self.core
         if self.test_stored is None or self.test_stored.done() or not self.must_restore_mv:
             self.test_stored = None
@@ -236,7 +241,7 @@ class RunningLoop(LoopLog):
         self._drop_stale_fit()
         self.save()
 
-    # Its life in the daemon.
+    # Storing and stopping.
 
     @property
     def must_restore_mv(self) -> bool:
@@ -270,7 +275,10 @@ class RunningLoop(LoopLog):
         self.core.inputs.explain(self._faults)
 
     def _recall_what_was_replaced(self) -> None:
-        """So that a learnt model can still be undone. With a flow, that would take a design."""
+        """Give the learner the tuning that a learnt one replaced, so that it can still undo that.
+
+        A loop with a flow tag goes without, since that tuning would first need a design.
+        """
         stored, learner = self.saver.stored, self.core.learner
         if learner and len(stored.history) > 1 and "flow" not in self.config.tags:
             earlier, last = stored.history[-2:]

@@ -22,12 +22,14 @@ from deadtime.loop.alarm_table import Alarm
 from deadtime.loop.modes import Mode
 from deadtime.loop.output import Write
 
-# Less than the second for which a newcomer watches the heartbeat.
+# An older reading is not acted on. A new daemon watches the heartbeat for at least a second, so
+# none can have taken over within this time.
 _FRESH_SECONDS = 0.8
-_LOOPS_BETWEEN_LOOKS_AT_THE_CLOCK = 64
+# So many loops are stepped between two looks at the clock.
+_LOOPS_AT_A_TIME = 64
 _STANDBY = (
     "this daemon has taken over from another, whose modes it does not know; the loop is in "
-    "manual. Check the plant, then select auto"
+    "manual. Check the process, then select auto"
 )
 
 
@@ -58,7 +60,7 @@ class Scan:
         self._take_overs = device.take_overs
 
     async def plan_for(self, layout: Layout) -> _Plan | None:
-        """None if there is no connection."""
+        """Plan the requests of this layout. None if there is no connection."""
         device = self._device
         session = device.session
         if session is None or device.config is not layout.device:
@@ -70,20 +72,20 @@ class Scan:
             return None
 
     def use(self, layout: Layout, plan: _Plan | None) -> None:
-        """Only between scans."""
+        """Scan these loops from now on. Call it only between scans."""
         self.layout, self._plan = layout, plan
         self.has_new_loops = not all(loop.has_scanned for loop in layout.loops)
         self._device.alarms.forget(self.name)
 
     async def run(self, *, on_schedule: bool) -> bool:
-        """Whether the loops have stepped. Off schedule, no time passes for those that cannot."""
+        """True if the loops have stepped. If they have not, time passes only `on_schedule`."""
         device = self._device
         if self._plan is None or self._plan.session is not device.session:
             self._plan = await self.plan_for(self.layout)
             self.layout.statuses.refresh()
         plan = self._plan
         if plan is None:
-            self._hold(device.absence, on_schedule)
+            self._hold(device.no_session_reason, on_schedule)
             return False
         self._started = now()
         # A device that is always slow is not mistaken for a daemon that was frozen once.
@@ -119,7 +121,7 @@ class Scan:
             values = await plan.batch.read()
         except Exception as error:
             device.lose(plan.session, error)
-            self._hold(device.absence, on_schedule)
+            self._hold(device.no_session_reason, on_schedule)
             return False
         if not self._is_fresh(plan):
             self._forget_bits()
@@ -202,7 +204,7 @@ class Scan:
                 # Let other devices' scans and the web server run.
                 await asyncio.sleep(0)
                 slice_ends = now() + seconds
-            self._step_some(islice(rows, _LOOPS_BETWEEN_LOOKS_AT_THE_CLOCK), values, unix_time, mvs)
+            self._step_some(islice(rows, _LOOPS_AT_A_TIME), values, unix_time, mvs)
         self._tell_each(cascades.watch_inner, self.layout.inners)
         return mvs
 

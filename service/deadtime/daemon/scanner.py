@@ -1,4 +1,4 @@
-"""All running loops, their scan groups and their devices; and how that set is changed."""
+"""Holds all running loops, their scan groups and their devices, and changes that set."""
 
 import asyncio
 from collections import defaultdict
@@ -19,7 +19,7 @@ from deadtime.schema import child
 
 # Seconds. While other loops are being scanned, new ones are built for this long at a time.
 _BUILD_SECONDS = 0.005
-# The bounds on how long a scan computes without a break, which is a quarter of the fastest period.
+# Seconds. A scan computes for a quarter of the fastest period without a break, within these bounds.
 _SHORTEST_SLICE, _LONGEST_SLICE = 0.001, 0.025
 
 
@@ -34,7 +34,7 @@ class Scanner:
         return self.groups.get((loop.device, loop.settings.scan))
 
     def new_links(self, config: Config) -> dict[str, Link]:
-        """For devices that are new or changed. It blocks, and raises ConfigError."""
+        """Links for the devices that are new or changed. It blocks, and raises ConfigError."""
         links, problems = {}, []
         for name in dict.fromkeys(loop.device for loop in config.loops.values()):
             known = self.devices.get(name)

@@ -11,16 +11,17 @@ from deadtime.loop.settings import LoopSettings
 
 # About a millisecond's work.
 _LOOPS_AT_A_TIME = 200
-# Seconds. A timer may be a little early, and a shift must not be looked for in a busy loop.
+# Seconds. A timer may be a little early, so it is set for just after the change of shift.
 _JUST_AFTER = 0.01
 
 
 class Totals(NamedTuple):
-    """All but the first are of the time in auto."""
+    """Sums over a shift. All but the first are taken only in auto."""
 
     seconds: float = 0.0
     in_auto: float = 0.0
     at_limit: float = 0.0
+    """Seconds, like the two before it."""
     error: float = 0.0
     """The integral of the absolute error, in PV units times seconds."""
     travel: float = 0.0
@@ -79,6 +80,8 @@ class _Tally:
 
 
 class Shift:
+    """The totals of all loops. They belong to a loop's name, and so go on through a reload."""
+
     def __init__(
         self, starts: Callable[[], Sequence[time]], unix_time: Callable[[], float]
     ) -> None:

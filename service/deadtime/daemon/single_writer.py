@@ -1,7 +1,12 @@
 """The single-writer rule: who may write to a device, judged from its heartbeat tag.
 
-A newcomer watches the heartbeat. If it stands still, the newcomer writes the heartbeat alone and
-reads it back, so that of two daemons started together only the last to write goes on.
+A new daemon watches the heartbeat for one window. If it stands still, the daemon writes only the
+heartbeat and reads it back, so that of two daemons started together only the last to write goes
+on. After a lost link or a freeze, a daemon goes on at once if the heartbeat is still its own, and
+otherwise watches again. One jump of the heartbeat is not yet a rival.
+
+A daemon whose window is shorter than its rival's fastest scan takes the heartbeat for still. One
+that is frozen between its last check and a write still sends that one write.
 """
 
 import math
@@ -11,17 +16,20 @@ from enum import Enum, auto
 
 # Every PLC's 16-bit integer holds these, and 0 is left to mean "never written".
 _HIGHEST_BEAT = 32767
+# A claim must last this long, so that another daemon's claim has time to overwrite it.
 _CLAIM_SECONDS = 0.25
-# A newcomer needs a whole window of silence; this much of one is treated as if it had had it.
+# As a share of the window. After this long without our heartbeat, another daemon may have begun.
 _LAPSE = 0.8
-# In windows: another writer's heartbeat may take one to land, and our read of it a second.
+# In windows. Another writer's heartbeat may take one to arrive, and our read of it another.
 _DOUBT = 2
 
 
 class WriterState(Enum):
     WATCHING = auto()
     RIVAL = auto()
+    """Another daemon writes the heartbeat, so this one writes nothing."""
     CLAIMING = auto()
+    """This daemon writes the heartbeat, and nothing else yet."""
     WRITER = auto()
 
 
@@ -113,7 +121,7 @@ class SingleWriter:
         return now - self._last_confirmed > _LAPSE * self.window
 
     def _after_silence(self, ours: bool, now: float) -> None:
-        # Whoever takes over writes the heartbeat first, so finding our own value proves a lot.
+        # Whoever takes over writes the heartbeat first, so our own value proves that nobody has.
         if ours:
             self._last_beat = now
         else:

@@ -1,4 +1,7 @@
-"""Keeps a loop's state through a restart: in the mapped file at once, in the database soon."""
+"""Keeps a loop's state through a restart: in the mapped file at once, in the database soon.
+
+Each save has a revision number, which tells a restart which of the two copies is the newer.
+"""
 
 import math
 from contextlib import suppress
@@ -42,7 +45,11 @@ class Resumption(NamedTuple):
 def resumption(
     stored: StoredLoop | None, slot: Slot, wiring: Wiring, unix_time: float
 ) -> Resumption | None:
-    """What a loop may resume. Empties the slot if what it holds no longer applies."""
+    """What a loop may resume. Empties the slot if what it holds no longer applies.
+
+    After an edit of the wiring the loop is in manual. It keeps its set point only if the PV's
+    wiring is unchanged, and restores a test's MV only if the MV's is.
+    """
     if stored is None:
         slot.forget()
         return None

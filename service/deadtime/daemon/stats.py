@@ -7,7 +7,7 @@ _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.
 
 
 class Histogram:
-    """`counts[i]` is of values up to `bounds[i]` and above the bound before; the last, the rest."""
+    """`counts[i]` counts the seconds from `bounds[i - 1]` to `bounds[i]`. The last has no end."""
 
     __slots__ = ("counts", "total")
     bounds = (*_SECONDS, 2.5, 5.0)

@@ -37,7 +37,7 @@ class StatusTags:
         return [math.nan if new == old else new for new, old in zip(wanted, shown, strict=True)]
 
     def sign_off(self, loops: Collection[RunningLoop]) -> list[float]:
-        """What shows that these loops are no longer run."""
+        """The values that show the PLC that these loops are no longer run."""
         return [_value(None, role) if loop in loops else math.nan for loop, role in self.tags]
 
     def settle(self, values: Sequence[float], failed: dict[int, str]) -> None:

@@ -1,4 +1,4 @@
-"""The queue in which learning loops wait for a worker of their own."""
+"""The queue in which the fits of learning loops wait for their worker."""
 
 import asyncio
 from collections import deque

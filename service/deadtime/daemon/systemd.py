@@ -18,7 +18,7 @@ def notify(message: str) -> None:
 
 
 def watchdog_interval() -> float | None:
-    """How often to feed the watchdog, if systemd keeps one for this process."""
+    """Seconds between two messages to systemd's watchdog, if it has one for this process."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     pid = str(os.getpid())
     if not microseconds.isdecimal() or os.environ.get("WATCHDOG_PID", pid) != pid:

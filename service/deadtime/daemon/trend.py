@@ -28,9 +28,10 @@ T = TypeVar("T")
 STALL_SECONDS = 15.0
 _RETRY_SECONDS = 1.0
 _LAST_WRITE_SECONDS = 2.0
+# How often old rows are merged or dropped.
 _AGEING_SECONDS = 60.0
 _BATCHES_AT_ONCE = 6
-# The shift's totals are written whole, so with many loops they are written less often.
+# The shift's totals are written whole, so one write is left out for each so many loops.
 _TOTALS_A_WRITE = 200
 
 
@@ -141,7 +142,7 @@ class Trends:
             self._alarm(None, FILE_NAME)
 
     async def _age(self) -> None:
-        """It stops in time for the next write, and goes on after that."""
+        """Merge or drop old rows. It stops in time for the next write, and goes on after that."""
         running, ends = self.memory.running, now() + self._write_seconds / 2
         while self._store.is_ours and self._ageing_due <= running and now() < ends:
             if not await self._watched(partial(self._file.age, running)):
@@ -185,7 +186,7 @@ class Trends:
 
 
 def _assembled(found: Found, since: float, until: float) -> Rows:
-    """In order, and only once what is both in memory and on the disk."""
+    """The rows in order of time. One that is both in memory and on the disk is given once."""
     rows = joined([part.moved(found.corrections.get(key, 0)) for key, part in found.parts])
     # The API gives milliseconds, and a client asks for what is after a time that it was given.
     rows.stamps[:, :2] = rows.stamps[:, :2].round(3)

@@ -1,4 +1,7 @@
-"""The newest rows of all trends, for live pages and for a disk that has yet to take them."""
+"""The newest rows of all trends, for live pages and for a disk that has yet to take them.
+
+A stretch is the time between two steps of the wall clock (see `storage.trend_stretches`).
+"""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -8,7 +11,8 @@ from deadtime.daemon.trend_recorder import Recorded, Recorder
 from deadtime.storage.trend_file import Batch
 from deadtime.storage.trend_rows import Piece, Rows
 
-# Seconds from one row to the next. Between them it grows with the loops, which bounds the disk use.
+# The least and the most seconds from one row to the next. Between these two, all loops together
+# get so many rows a second, which bounds the disk use.
 _FINEST, _COARSEST, _ROWS_A_SECOND = 0.1, 1.0, 1000
 # Seconds. A smaller step of the wall clock is ignored, which keeps the rows evenly spaced.
 _CLOCK_STEP = 0.25

@@ -37,7 +37,7 @@ class Owner(Protocol):
     """Counts the faults after which a loop has been given a new core."""
 
     def unix_time_at(self, time: float) -> float:
-        """Of a time by the event loop's clock."""
+        """The Unix time of a time by the event loop's clock."""
 
 
 class Recorder:
@@ -46,7 +46,7 @@ class Recorder:
     def __init__(self, loops: Sequence[Recorded], period: float, owner: Owner) -> None:
         self.names = tuple(loop.name for loop in loops)
         self.seconds = 0.0
-        """Of all the scans that it has seen."""
+        """The sum of the periods of all the scans that it has recorded."""
         self._loops, self._period, self._owner = loops, period, owner
         self._pack = struct.Struct(f"{len(loops)}d").pack
         self._scans = bytearray()
@@ -107,7 +107,7 @@ class Recorder:
         self._values.append(row)
 
     def rows_of(self, name: str) -> Rows:
-        """Those that have not been taken yet."""
+        """One loop's rows that have not been taken yet."""
         if not self._stamps:
             return NO_ROWS
         column = self.names.index(name)
@@ -119,7 +119,7 @@ class Recorder:
         return [Piece(self.names, _rows(stamps, values))] if stamps else []
 
     def _find_signals(self) -> None:
-        """Going from each loop to its PV and MV at every scan would mostly wait for memory."""
+        """Keep lists of the PVs and MVs, since finding them at every scan causes cache misses."""
         self._cores_replaced = self._owner.cores_replaced
         self._cores = [loop.core for loop in self._loops]
         self._pvs = [core.inputs.pv for core in self._cores]

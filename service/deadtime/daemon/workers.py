@@ -90,8 +90,8 @@ class Workers:
         with contextlib.suppress(OSError):
             niceness = os.getpriority(os.PRIO_PROCESS, 0) + self._niceness
             os.setpriority(os.PRIO_PROCESS, process.pid, niceness)
-            # A merely nice process keeps the core for a time slice at each of a scan's many
-            # round trips. An idle one gives way at once, but starves on a busy machine.
+            # With niceness alone, a worker keeps the core for a time slice at each of a scan's
+            # round trips. Under SCHED_IDLE it gives way at once, but starves on a busy machine.
             if self._can_wait and sys.platform == "linux" and len(os.sched_getaffinity(0)) == 1:
                 os.sched_setscheduler(process.pid, os.SCHED_IDLE, os.sched_param(0))
         return process
