@@ -1,4 +1,8 @@
-"""The best PI and PID for a tuning's model, in the forms and units that PLCs ask for."""
+"""The best PI and PID for a tuning's model, in the forms and units that PLCs ask for.
+
+Both have the least IAE after a load step, with Ms held to the loop's `max_sensitivity`. They are
+designed for the loop's scan, and nothing limits their noise sensitivity or set-point overshoot.
+"""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +25,10 @@ _NOISY_GAIN = 20.0
 
 
 def fallback_pid(subject: Subject) -> Json:
-    """Slow. `kp`, `ti` and `td` are the PID's, as structure `pid` takes them. Raises UserError."""
+    """`kp`, `ti` and `td` are the PID's, as structure `pid` takes them.
+
+    The search is too slow for the daemon's event loop. Raises UserError.
+    """
     settings, tuning, models = subject.settings, subject.tuning, subject.models()
     robust = tuning.settings if isinstance(tuning.settings, RobustSettings) else RobustSettings()
     limit = robust.preset.max_sensitivity

@@ -7,7 +7,10 @@ from deadtime.control.sampling import sample
 
 
 def replayed(model: Model, time: Floats, pv: Floats, mv: Floats) -> Floats:
-    """The model is taken as it is. Only the level, a drift and the initial state are fitted."""
+    """The model is taken as it is. Only the level, a drift and the initial state are fitted.
+
+    A load change during the test therefore shows as a gap between this curve and the PV.
+    """
     transfer = model.transfer()
     plant = sample(transfer, float(time[1] - time[0]))
     state, response = np.zeros(plant.b.size), np.zeros(mv.size + plant.delay + 1)

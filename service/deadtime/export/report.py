@@ -14,7 +14,7 @@ from deadtime.errors import TuningError
 from deadtime.export.fallback import fallback_pid
 from deadtime.export.plot import plot
 from deadtime.export.replay import replayed
-from deadtime.export.stored import Act, StoredTest, stored_test
+from deadtime.export.stored import AuditedCommand, StoredTest, stored_test
 from deadtime.export.subject import Subject, local_time
 from deadtime.export.words import figure
 from deadtime.simulation.prediction import Prediction, curves, predict, step_sizes
@@ -33,7 +33,7 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
 def report(subject: Subject) -> Json:
-    """Slow. The page is under `html`. Raises UserError."""
+    """The page is under `html`. It is too slow for the daemon's event loop. Raises UserError."""
     model, tuning, settings = subject.require_model(), subject.point, subject.settings
     units = _cut(settings.unit, _LONGEST_UNIT), _cut(settings.mv_label, _LONGEST_UNIT)
     prediction = predict(settings, model, tuning, tuning)
@@ -100,7 +100,7 @@ def _test(
 
 
 def _who_and_when(test: StoredTest, units: tuple[str, str]) -> Iterator[str]:
-    def by(act: Act) -> str:
+    def by(act: AuditedCommand) -> str:
         return f"by {_cut(act.who)} on {local_time(act.time)}"
 
     if start := test.start:

@@ -14,10 +14,11 @@ from deadtime.control.model import Floats, Model
 from deadtime.errors import UserError
 from deadtime.storage import database
 from deadtime.storage.records import StoredLoop
+from deadtime.storage.sqlite_tools import read_only
 from deadtime.tuning.result import Tuning
 
 
-class Act(NamedTuple):
+class AuditedCommand(NamedTuple):
     """An entry of the audit log."""
 
     time: float
@@ -28,8 +29,8 @@ class Act(NamedTuple):
 class StoredTest(NamedTuple):
     """Each part is None once newer entries have pushed it out of the database."""
 
-    start: Act | None = None
-    acceptance: Act | None = None
+    start: AuditedCommand | None = None
+    acceptance: AuditedCommand | None = None
     record: Floats | None = None
     """Rows of the time in seconds, the PV and the MV."""
 
@@ -57,18 +58,18 @@ def stored_test(state_dir: Path, name: str, model: Model | None) -> StoredTest:
     # A report is still of use without its test, and says that it lacks one.
     with (
         contextlib.suppress(OSError, sqlite3.Error, ValueError),
-        _read_only(state_dir / database.FILE_NAME) as connection,
+        read_only(state_dir / database.FILE_NAME) as connection,
     ):
         acceptance = None
         if model:
-            accepted = _acts(connection, name, "autotune_accept")
+            accepted = _audited(connection, name, "autotune_accept")
             table = model.as_table()
             acceptance = next((act for act in accepted if act.new.get("model") == table), None)
             if acceptance is None:
                 return StoredTest()
         # A new test discards a waiting proposal, so the last test before an acceptance is its own.
         until = acceptance.time if acceptance else math.inf
-        starts = _acts(connection, name, "autotune_start")
+        starts = _audited(connection, name, "autotune_start")
         start = next((act for act in starts if act.time <= until), None)
         row = connection.execute(
             "SELECT csv FROM traces WHERE loop = ? AND time <= ? ORDER BY id DESC LIMIT 1",
@@ -79,17 +80,11 @@ def stored_test(state_dir: Path, name: str, model: Model | None) -> StoredTest:
     return StoredTest()
 
 
-def _read_only(path: Path) -> contextlib.closing[sqlite3.Connection]:
-    # With no daemon there is no write-ahead log, and only `immutable` keeps SQLite from making one.
-    how = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
-    return contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?{how}", uri=True))
-
-
-def _acts(connection: sqlite3.Connection, name: str, action: str) -> list[Act]:
+def _audited(connection: sqlite3.Connection, name: str, action: str) -> list[AuditedCommand]:
     """Newest first. A command that was refused has a text where these have a table."""
     rows = connection.execute(
         "SELECT time, who, new FROM audit WHERE loop = ? AND action = ? ORDER BY id DESC",
         [name, action],
     )
-    acts = (Act(time, who, json.loads(new)) for time, who, new in rows)
+    acts = (AuditedCommand(time, who, json.loads(new)) for time, who, new in rows)
     return [act for act in acts if isinstance(act.new, dict)]

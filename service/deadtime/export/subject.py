@@ -1,4 +1,4 @@
-"""The tuning that is exported, and where it comes from."""
+"""The tuning that is exported (the subject of an export), and where it comes from."""
 
 import math
 from dataclasses import dataclass

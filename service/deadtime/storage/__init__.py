@@ -1,1 +1,1 @@
-"""The state directory: the database, and the mapped file of recent state."""
+"""The state directory: the database, the mapped file of recent state, and the trend."""

@@ -1,13 +1,11 @@
 """The SQLite file. Every call blocks, so all of them are made from the storage thread."""
 
-import contextlib
 import json
 import math
 import sqlite3
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
-from itertools import chain, islice
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from deadtime.identification.record import Record
@@ -21,12 +19,15 @@ from deadtime.storage.records import (
     StoredLoop,
     Wiring,
 )
+from deadtime.storage.sqlite_tools import insert, read_only
 
 FILE_NAME = "deadtime.db"
 FORMAT = 2
 AUDIT_KEPT = 100_000
 TRACES_KEPT = 200
+# A longer relay test is thinned to so many rows.
 TRACE_ROWS = 10_000
+# Seconds for which the state of a loop that has left the config is kept.
 _REMOVED_LOOPS_KEPT = 90 * 86400
 _LISTED = "(SELECT value FROM json_each(?))"
 _MAGIC = b"SQLite format 3\0"
@@ -71,7 +72,7 @@ def read(path: Path) -> dict[str, StoredLoop]:
     if len(header) < 100 or not header.startswith(_MAGIC):
         raise UnusableFile(path, "is damaged (it is no SQLite file)")
     try:
-        with _reading(path) as connection:
+        with read_only(path) as connection:
             return _checked_loops(connection, path)
     except sqlite3.Error as error:
         if is_damage(error):
@@ -83,7 +84,7 @@ def read_alarms(path: Path) -> list[StoredAlarms]:
     """Of a file that `read` has passed. Format 1 has none."""
     if not path.exists():
         return []
-    with _reading(path) as connection:
+    with read_only(path) as connection:
         if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'alarms'").fetchone():
             return []
         return [StoredAlarms(*row) for row in connection.execute("SELECT * FROM alarms")]
@@ -92,7 +93,7 @@ def read_alarms(path: Path) -> list[StoredAlarms]:
 def read_audit(path: Path, query: journal.Query) -> list[AuditEntry]:
     """Newest first."""
     where, values = ("", []) if query.loop is None else ("AND loop = ?", [query.loop])
-    with _reading(path) as connection:
+    with read_only(path) as connection:
         rows = connection.execute(
             "SELECT time, who, loop, action, old, new FROM audit "
             f"WHERE time > ? AND time <= ? {where} ORDER BY id DESC LIMIT ?",
@@ -102,15 +103,8 @@ def read_audit(path: Path, query: journal.Query) -> list[AuditEntry]:
 
 
 def read_events(path: Path, query: journal.Query) -> list[tuple[Event, int]]:
-    with _reading(path) as connection:
+    with read_only(path) as connection:
         return journal.select(connection, query)
-
-
-def _reading(path: Path) -> contextlib.closing[sqlite3.Connection]:
-    # Even a read-only connection makes a log and its index, unless the file is called immutable.
-    has_log = path.with_name(path.name + "-wal").exists()
-    uri = f"{path.absolute().as_uri()}?{'mode=ro' if has_log else 'immutable=1'}"
-    return contextlib.closing(sqlite3.connect(uri, uri=True, timeout=1.0))
 
 
 def is_damage(error: BaseException) -> bool:
@@ -182,7 +176,7 @@ class Database:
             self._put("audit", ((None, *e[:4], *map(json.dumps, e[4:])) for e in changes.audit))
             self._put("traces", ((None, t.time, t.loop, _csv(t.record)) for t in changes.traces))
             self._put("events", ((None, *event) for event in changes.events))
-            self._put("alarms", iter(changes.alarms))
+            self._put("alarms", changes.alarms)
             self._until_trim -= len(changes.events)
             if self._until_trim <= 0:
                 journal.trim(connection)
@@ -196,11 +190,8 @@ class Database:
     def close(self) -> None:
         self._connection.close()
 
-    def _put(self, table: str, rows: Iterator[tuple[object, ...]]) -> None:
-        """Many rows a statement: after each, this thread queues behind the scans for the GIL."""
-        while some := list(islice(rows, 100)):
-            marks = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
-            self._connection.execute(f"REPLACE INTO {table} VALUES {marks}", [*chain(*some)])
+    def _put(self, table: str, rows: Iterable[tuple[object, ...]]) -> None:
+        insert(self._connection, f"REPLACE INTO {table}", rows)
 
     def _age_removed_loops(self, configured: Iterable[str]) -> None:
         """A loop that is commented out for a while finds its tuning again."""

@@ -2,6 +2,7 @@
 
 Its space is taken in advance, so it goes on working on a full disk. It is never synced: after a
 power cut it may be old, and a loop then finds an MV that it does not know and goes to manual.
+A scan writes to it through the page cache, so a frozen file system can stall that scan.
 """
 
 import hashlib
@@ -29,6 +30,8 @@ _FREE = bytes(16)
 
 
 class Slot:
+    """One loop's part of the file. Without a `view` it is in ordinary memory."""
+
     __slots__ = ("_view", "in_file", "memory", "stamp")
 
     def __init__(self, view: memoryview | None = None, *, in_file: bool = False) -> None:

@@ -16,6 +16,8 @@ class Wiring(NamedTuple):
 
 
 class HistoryEntry(NamedTuple):
+    """A tuning as JSON, with who put it in use and when (in Unix seconds)."""
+
     id: int
     time: float
     who: str
@@ -63,7 +65,7 @@ class Event(NamedTuple):
     text: str
     who: str | None
     follows: float | None = None
-    """The time of another loop's like event, if the trouble of their device brought both."""
+    """The time of the same event in another loop, if the trouble of their device brought both."""
 
 
 class StoredAlarms(NamedTuple):
@@ -75,6 +77,8 @@ class StoredAlarms(NamedTuple):
 
 
 class Trace(NamedTuple):
+    """The record of one relay test."""
+
     time: float
     loop: str
     record: Record

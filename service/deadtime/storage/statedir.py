@@ -22,6 +22,7 @@ from deadtime.storage.records import (
     StoredAlarms,
     StoredLoop,
 )
+from deadtime.storage.sqlite_tools import signature
 from deadtime.tuning.result import Tuning
 
 TROUBLE = (OSError, sqlite3.Error, UnusableFile)
@@ -51,7 +52,7 @@ class StateDir:
 
     def load(self) -> Contents:
         """Take the lock if it is free, and read what is there. No file is changed."""
-        if self._refusal and self._refusal[0] == self._signature():
+        if self._refusal and self._refusal[0] == signature(self._file):
             raise self._refusal[1].with_traceback(None)
         self.path.mkdir(parents=True, exist_ok=True)
         contents = Contents(in_use_elsewhere=not self.lock())
@@ -61,7 +62,7 @@ class StateDir:
             if contents.in_use_elsewhere:
                 return Contents(in_use_elsewhere=True)
             if isinstance(problem, UnusableFile):
-                self._refusal = (self._signature(), problem)
+                self._refusal = (signature(self._file), problem)
             raise
         self._inode = self._present_inode()
         self._histories = {name: loop.history for name, loop in contents.loops.items()}
@@ -84,7 +85,7 @@ class StateDir:
         return True
 
     def is_as_loaded(self) -> bool:
-        """SQLite would go on writing to a file that somebody has deleted or replaced."""
+        """False if a file has been deleted or replaced. SQLite would go on writing to the old."""
         if self._recent and not self._recent.is_in_place():
             self._recent.close()
             self._recent = None
@@ -96,7 +97,7 @@ class StateDir:
         return self._recent.slots(names)
 
     def copied_slots(self, names: Collection[str]) -> dict[str, Slot]:
-        """For a directory that cannot be written."""
+        """Copies of the loops' slots, for a directory that cannot be written."""
         with contextlib.suppress(*TROUBLE):
             return recent.read(self.path / recent.FILE_NAME, names)
         return {}
@@ -114,7 +115,7 @@ class StateDir:
             if database.is_damage(error):
                 self.disconnect()
                 problem = UnusableFile(self._file, f"is damaged ({error})")
-                self._refusal = (self._signature(), problem)
+                self._refusal = (signature(self._file), problem)
                 raise problem from None
             # A connection that has found the file read-only stays so.
             if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL):
@@ -160,10 +161,3 @@ class StateDir:
 
     def _present_inode(self) -> int | None:
         return self._file.stat().st_ino if self._file.exists() else None
-
-    def _signature(self) -> object:
-        """Enough to notice that a refused file has been repaired, without reading it again."""
-        with contextlib.suppress(FileNotFoundError):
-            status = self._file.stat()
-            return status.st_ino, status.st_size, status.st_mtime_ns
-        return None

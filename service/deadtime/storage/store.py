@@ -53,6 +53,7 @@ class Store:
         self._thread = DiskThread()
         self._task: asyncio.Task[None] | None = None
         self._wake = asyncio.Event()
+        # `_troubled` means that the alarm is up, and `_stalled` that a job of the thread hangs.
         self._loaded = self._elsewhere = self._troubled = self._stalled = False
         self._loops: dict[str, StoredLoop] = {}
         self._alarms: dict[str, StoredAlarms] = {}
@@ -114,6 +115,7 @@ class Store:
             return {}
 
     def put(self, item: StoredLoop | StoredAlarms | AuditEntry | Event | Trace) -> None:
+        """Queue it for the next write. This never waits."""
         if isinstance(item, StoredLoop):
             self._loops[item.name] = item
         elif isinstance(item, StoredAlarms):
@@ -136,6 +138,7 @@ class Store:
         return None if self._troubled else self._queued or self._writing
 
     async def durable(self) -> None:
+        """Wait for `written`, but not for ever."""
         if written := self.written():
             await asyncio.wait([written], timeout=2 * STALL_SECONDS)
 
@@ -272,6 +275,7 @@ class Store:
             self._writing, self._under_way = None, _NO_CHANGES
 
     async def _watched(self, job: Callable[[], T]) -> T:
+        """Run a job in the thread, and raise the alarm if it takes too long."""
         done = self._in_thread(job)
         try:
             await asyncio.wait([done], timeout=STALL_SECONDS)

@@ -4,6 +4,10 @@ Rows are stored in compressed chunks, each of a few loops and a short time, so t
 a few pages and a read unpacks little that it does not need. As chunks grow old they are merged into
 those of a coarser tier. Their age is counted in seconds of recording, so neither a wrong clock nor
 a long stop deletes anything.
+
+The table `blocks` names the loops that share chunks, `stretches` has the times between steps of the
+clock, `chunks` has the rows, and `shift` has the totals as compressed JSON. Without compression, a
+loop would take 0.8 MB at one row a second and 2.3 MB at ten.
 """
 
 import contextlib
@@ -13,14 +17,14 @@ import json
 import shutil
 import sqlite3
 import zlib
-from collections.abc import Collection, Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deadtime.storage.database import UnusableFile, is_damage
+from deadtime.storage.sqlite_tools import insert, signature
 from deadtime.storage.trend_rows import SERIES, STAMPS, Piece, Rows, joined, merged
 from deadtime.storage.trend_stretches import corrections
 
@@ -29,7 +33,7 @@ VERSION = 1
 
 
 class Tier(NamedTuple):
-    """All in seconds. The first tier has the rows and the chunks as they come."""
+    """The seconds that a row and a chunk cover. The first tier keeps them as they come."""
 
     row: float
     chunk: float
@@ -160,8 +164,8 @@ class TrendFile:
                 blocks.append((block, text))
                 rows = Rows(stamps, values[..., some])
                 chunks.append(chunk_of(0, recorded, block, batch.stretch, rows))
-        _insert(connection, "blocks", blocks)
-        _insert(connection, "chunks", chunks)
+        insert(connection, "INSERT OR IGNORE INTO blocks", blocks)
+        insert(connection, "INSERT OR IGNORE INTO chunks", chunks)
 
     def _recorded(self, connection: sqlite3.Connection, running: float) -> float:
         if self._recorded_at_start is None:
@@ -178,12 +182,12 @@ class TrendFile:
     @contextlib.contextmanager
     def _opened(self) -> Iterator[sqlite3.Connection]:
         """One transaction. The journal is a plain file: a write-ahead log needs a mapped one."""
-        if self._refusal and self._refusal[0] == self._signature():
+        if self._refusal and self._refusal[0] == signature(self.path):
             raise self._refusal[1].with_traceback(None)
         try:
             with contextlib.closing(sqlite3.connect(self.path, timeout=2.0)) as connection:
                 self._check(connection)
-                # Or each page that is freed would be written twice more.
+                # Otherwise each page that is freed would be written twice more.
                 connection.execute("PRAGMA secure_delete = OFF")
                 with connection:
                     yield connection
@@ -191,7 +195,10 @@ class TrendFile:
             if isinstance(error, sqlite3.Error) and not is_damage(error):
                 raise
             damaged = UnusableFile(self.path, f"is damaged ({error})", "delete it or move it away")
-            self._refusal = self._signature(), error if isinstance(error, UnusableFile) else damaged
+            self._refusal = (
+                signature(self.path),
+                error if isinstance(error, UnusableFile) else damaged,
+            )
             self._checked = None
             raise self._refusal[1] from None
 
@@ -209,13 +216,6 @@ class TrendFile:
             if verdict != "ok":
                 raise ValueError(verdict.splitlines()[-1])
             self._checked, self._recorded_at_start = inode, None
-
-    def _signature(self) -> object:
-        """Enough to notice that a refused file has been replaced, without reading it again."""
-        with contextlib.suppress(FileNotFoundError):
-            status = self.path.stat()
-            return status.st_ino, status.st_size, status.st_mtime_ns
-        return None
 
 
 def _merge_into_next_tier(connection: sqlite3.Connection, tier: int, end: float) -> None:
@@ -236,7 +236,7 @@ def _merge_into_next_tier(connection: sqlite3.Connection, tier: int, end: float)
             rows = joined(parts)
             rows = merged(rows, rows.time // TIERS[tier + 1].row)
             chunks.append(chunk_of(tier + 1, end - 1, block, stretch, rows))
-    _insert(connection, "chunks", chunks)
+    insert(connection, "INSERT OR IGNORE INTO chunks", chunks)
 
 
 def _drop_until(connection: sqlite3.Connection, recorded: float) -> None:
@@ -246,21 +246,17 @@ def _drop_until(connection: sqlite3.Connection, recorded: float) -> None:
     connection.execute("DELETE FROM stretches WHERE recorded < ?", [recorded - TIERS[last].chunk])
 
 
-def _insert(connection: sqlite3.Connection, table: str, rows: Collection[Sequence[Any]]) -> None:
-    """Many rows a statement: after each, this thread queues behind the scans for the GIL."""
-    waiting = iter(rows)
-    while some := list(islice(waiting, 100)):
-        marks = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
-        connection.execute(f"INSERT OR IGNORE INTO {table} VALUES {marks}", [*chain(*some)])
-
-
 def block_id(names: str) -> int:
-    """Of a JSON list. The same loops are the same block in every run."""
+    """The ID of a JSON list of loops. The same loops get the same ID in every run."""
     return int(hashlib.blake2b(names.encode(), digest_size=7).hexdigest(), 16)
 
 
 def chunk_of(tier: int, recorded: float, block: int, stretch: float, rows: Rows) -> tuple[Any, ...]:
-    """The bytes go by loop, series, place in the number, and row: like ones then stand together."""
+    """A row of the table `chunks`.
+
+    The bytes are ordered by loop, series, place in the number, and row (a byte shuffle). Similar
+    bytes then stand together, and compress well.
+    """
     length = len(rows.time)
     by_loop = np.ascontiguousarray(rows.values.T, "<f4").view(np.uint8).reshape(-1, length, 4)
     data = zlib.compress(rows.stamps.astype("<f8").tobytes() + by_loop.swapaxes(1, 2).tobytes(), 1)

@@ -42,7 +42,7 @@ class Rows(NamedTuple):
 
     @property
     def seconds(self) -> Floats:
-        """For how long each row stands."""
+        """The time that each row covers."""
         return self.time - self.first + self.stamps[:, 2]
 
     def series(self, name: str) -> Singles:
@@ -105,7 +105,7 @@ def thinned(rows: Rows, most: int) -> Rows:
 
 
 def _gaps(rows: Rows, least: float) -> NDArray[np.intp]:
-    """The rows after which nothing was recorded for a while, the longest while first."""
+    """The rows after which nothing was recorded for a while, the longest gap first."""
     seconds = rows.seconds
     unrecorded = np.diff(rows.time) - seconds[1:]
     found = np.flatnonzero(unrecorded > np.maximum(least, rows.stamps[:-1, 2] / 2))

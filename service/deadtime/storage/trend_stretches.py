@@ -13,8 +13,8 @@ def corrections(stretches: Mapping[float, float]) -> dict[float, float]:
     """The seconds by which to move each stretch that has to move.
 
     `stretches` gives the end of each by its beginning, in the order in which they were recorded.
-    The last one stays. Of the others the longer has the better right to its place, since a clock
-    that is wrong is usually corrected soon.
+    The last one stays. Of two others that overlap, the longer stays, since a clock that is wrong
+    is usually corrected soon.
     """
     if all(ended <= began for (_, ended), (began, _) in pairwise(stretches.items())):
         return {}

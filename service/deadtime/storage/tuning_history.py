@@ -18,7 +18,7 @@ def extended(
 ) -> tuple[HistoryEntry, ...]:
     """With the entry added under the next id, and the oldest that can be spared dropped.
 
-    Neither `keep` can, nor the last that a person put in use.
+    It never drops the one with the id `keep`, nor the last that a person put in use.
     """
     entries = [*history, entry._replace(id=history[-1].id + 1 if history else 1)]
     if len(entries) > TUNINGS_KEPT:
