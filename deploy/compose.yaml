@@ -1,4 +1,4 @@
-# The emulated plant, the daemon, Prometheus and Grafana, reachable from this machine only:
+# The emulator, the daemon, Prometheus and Grafana, reachable from this machine only:
 #
 #   export DEADTIME_TOKEN=$(openssl rand -hex 24) GRAFANA_PASSWORD=$(openssl rand -hex 12)
 #   docker compose -f deploy/compose.yaml up --build

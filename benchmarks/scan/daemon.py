@@ -105,7 +105,7 @@ class Daemon(ExitStack):
             raise BenchmarkError(f"a faceplate or a scrape failed: {self._failures()[-1]}")
         in_auto = self.api.get("overview?show=auto&search=plc&limit=0")["matching"]
         if in_auto < self._setup.loops:
-            raise BenchmarkError(f"only {in_auto} loops stayed in auto: {self._last_words()}")
+            raise BenchmarkError(f"only {in_auto} loops stayed in auto: {self._end_of_log()}")
         if not scans:
             raise BenchmarkError(f"no scan ended in {seconds} s; measure for longer")
         beside = f"{scrapes} scrapes, {fits} fits" if self._background else "no background"
@@ -127,7 +127,7 @@ class Daemon(ExitStack):
         began = time.monotonic()
         self._process.terminate()
         if self._process.wait(_PATIENCE_SECONDS):
-            raise BenchmarkError(f"exit status {self._process.returncode}: {self._last_words()}")
+            raise BenchmarkError(f"exit status {self._process.returncode}: {self._end_of_log()}")
         return time.monotonic() - began
 
     def latenesses(self, window):
@@ -181,7 +181,7 @@ class Daemon(ExitStack):
                 if condition():
                     return
             time.sleep(0.05)
-        raise BenchmarkError(f"waited in vain for {what}: {self._last_words()}")
+        raise BenchmarkError(f"waited in vain for {what}: {self._end_of_log()}")
 
     def _counters(self):
         device = self.api.get("service")["devices"]["plc"]
@@ -193,5 +193,5 @@ class Daemon(ExitStack):
     def _failures(self):
         return list(self._background.failures) if self._background else []
 
-    def _last_words(self):
+    def _end_of_log(self):
         return " ".join(self._log.read_text().splitlines()[-3:])

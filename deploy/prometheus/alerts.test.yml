@@ -209,7 +209,7 @@ tests:
           - exp_labels: {severity: critical, loop: B, alarm: no_response}
             exp_annotations:
               summary: Loop B was put in manual (no_response).
-              action: Read the cause on its faceplate and check the plant. Then select auto.
+              action: Read the cause on its faceplate and check the process. Then select auto.
       - eval_time: 7m
         alertname: PlcHasControl
         exp_alerts:

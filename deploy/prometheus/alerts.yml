@@ -131,7 +131,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Loop {{ $labels.loop }} was put in manual ({{ $labels.alarm }}).
-          action: Read the cause on its faceplate and check the plant. Then select auto.
+          action: Read the cause on its faceplate and check the process. Then select auto.
 
       # These have no `for`, since the loop's own `delay` has passed already.
       - alert: ProcessInDanger

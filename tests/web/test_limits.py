@@ -167,7 +167,7 @@ def watch_statuses(rig, monkeypatch, clock, cost=0.0):
     return calls
 
 
-async def test_requests_that_arrive_together_are_served_in_turns(rig, connect, monkeypatch):
+async def test_requests_that_arrive_together_are_served_one_at_a_time(rig, connect, monkeypatch):
     clients = [await connect() for _ in range(30)]
     await rig.http.get("/healthz")
     with iterations() as clock:

@@ -31,7 +31,7 @@ def run(config: Annotated[Path, typer.Argument(help="The TOML config file.")]) -
     signal.signal(signal.SIGHUP, lambda number, _: hung_up.append(number))
     # Idle BLAS threads spin, and the matrices here are tiny.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Starting up makes much and frees little.
+    # The start makes many objects and little garbage. The daemon turns the collector on again.
     gc.disable()
     # The longest that a scan waits for a thread that logs, stores or reads the config.
     sys.setswitchinterval(0.0005)

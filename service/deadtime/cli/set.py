@@ -37,7 +37,7 @@ def set_(
             "-c",
             metavar="KEY=VALUE",
             help="A controller setting, such as response_time=60; the others are kept. "
-            "KEY= gives one back to the tuning rule. Can be repeated.",
+            "KEY= leaves one to the tuning rule again. Can be repeated.",
         ),
     ] = None,
     rollback: Annotated[
@@ -52,11 +52,8 @@ def set_(
     url: Url = DEFAULT_URL,
 ) -> None:
     """Change a running loop's mode, set point, output or controller settings."""
-    if not (mode or controller or learnt or acknowledge) and (setpoint, mv, rollback) == (
-        None,
-        None,
-        None,
-    ):
+    has_number = any(value is not None for value in (setpoint, mv, rollback))
+    if not (has_number or mode or controller or learnt or acknowledge):
         raise UserError("nothing to set; give --mode, --setpoint, --mv or --controller")
     if controller and rollback is not None:
         raise UserError("--controller and --rollback both choose the tuning; give one of them")

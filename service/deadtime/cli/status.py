@@ -65,8 +65,8 @@ def _show_one(loop: Json) -> None:
         test["reason"],
     ]
     returns = f", then {loop['target_mode']}" if loop["mode"] in ("hold", "autotune") else ""
-    origin = "the PLC" if loop["setpoint_source"] == "plc" else loop.get("driven_by")
-    source = f" (from {origin})" if origin else ""
+    giver = "the PLC" if loop["setpoint_source"] == "plc" else loop.get("driven_by")
+    source = f" (from {giver})" if giver else ""
     inner = f" (the set point of {loop['output_to']})" if loop.get("output_to") else ""
     table(
         [
@@ -76,7 +76,7 @@ def _show_one(loop: Json) -> None:
             ("predicted PV", in_pv_units(loop, "prediction")),
             ("set point", in_pv_units(loop, "setpoint") + source),
             ("MV", in_mv_units(loop, "mv") + inner),
-            ("disturbance", in_mv_units(loop, "disturbance")),
+            ("estimated load", in_mv_units(loop, "disturbance")),
             *_shift_rows(loop),
             *wording.tuning_rows(loop),
             *wording.schedule_rows(loop.get("schedule")),

@@ -15,7 +15,9 @@ from deadtime.cli.wording import Json, in_mv_units, in_pv_units, quantity, say
 from deadtime.errors import UserError
 
 _POLL_SECONDS = 0.25
+# How long the daemon may be silent, as in a restart, before the command gives up.
 _PATIENCE_SECONDS = 30
+# The shell's exit status for Ctrl-C.
 _INTERRUPTED = 130
 
 
@@ -34,7 +36,7 @@ def tune(
         float | None, typer.Option(help="Abort if the PV goes further. Default: the config's.")
     ] = None,
     timeout: Annotated[
-        float | None, typer.Option(help="Seconds to wait for the PV to answer one move.")
+        float | None, typer.Option(help="Seconds to wait for the PV to respond to one move.")
     ] = None,
     closed_loop: Annotated[
         bool, typer.Option("--closed-loop", help="Test in auto, on top of the controller in use.")
@@ -224,12 +226,13 @@ def _compare_speeds(client: Client, loop: str, status: Json) -> list[str]:
 
 
 def _fit_rows(test: Json, unit: str) -> list[tuple[str, str]]:
-    quality, doubt = test["quality"], test["uncertainty"]
+    quality, uncertainty = test["quality"], test["uncertainty"]
+    gain, dead_time = uncertainty["gain"], uncertainty["dead_time"]
     error = quantity(quality["rms_error"], unit)
-    lags = f", time constants {doubt['lags']:.1%}" if test["model"]["time_constants"] else ""
+    lags = f", time constants {uncertainty['lags']:.1%}" if test["model"]["time_constants"] else ""
     return [
         ("fit", f"explains {quality['r_squared']:.2%} of the PV's variance, RMS error {error}"),
-        ("uncertainty", f"gain {doubt['gain']:.1%}, dead time {doubt['dead_time']:.2g} s{lags}"),
+        ("uncertainty", f"gain {gain:.1%}, dead time {dead_time:.2g} s{lags}"),
     ]
 
 

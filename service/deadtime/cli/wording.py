@@ -106,10 +106,11 @@ def margins(values: Json | None) -> str:
         return "unstable"
     parts = [f"Ms {values['ms']:.2f}"]
     if (most := values["gain_factors"][1]) is not None:
-        parts.append(f"gain may rise {most:.2f} times")
-    for key, way in (("delay_rise", "rise"), ("delay_fall", "fall")):
-        if values[key] is not None:
-            parts.append(f"dead time may {way} {quantity(values[key], 's')}")
+        parts.append(f"gain margin {most:.2f}")
+    ways = (("delay_rise", "longer"), ("delay_fall", "shorter"))
+    delays = [f"{quantity(values[key], 's')} {way}" for key, way in ways if values[key] is not None]
+    if delays:
+        parts.append(f"delay margin {' or '.join(delays)}")
     return ", ".join(parts)
 
 
@@ -125,9 +126,9 @@ def tuning_rows(tuning: Json) -> list[tuple[str, str]]:
 def schedule_rows(schedule: Json | None) -> list[tuple[str, str]]:
     if not schedule:
         return []
-    caution = f", {schedule['caution']:.0%} cautious for want of a point" * bool(
-        schedule["caution"]
-    )
+    caution = ""
+    if schedule["caution"]:
+        caution = f", {schedule['caution']:.0%} cautious since no point is near"
     rows = [("schedule", f"by {schedule['by']}, now at {quantity(schedule['at'])}{caution}")]
     for point, gap in zip_longest(schedule["points"], schedule["between"]):
         notes = " (in use)" * (point["at"] == schedule["in_use"])

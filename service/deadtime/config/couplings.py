@@ -35,8 +35,8 @@ def cascade_problems(
             yield f"{child('loops', name)}.{key}: a loop with output_to has no valve; remove one"
         if not isinstance(inner, str) or inner not in tables:
             yield f"{place}: no loop is named {inner!r:.60}; {nearest(inner, tables)}"
-        elif circle := _circle_from(name, tables):
-            yield f"{place}: the loops drive each other ({circle}); give the innermost an mv tag"
+        elif cycle := _cycle_from(name, tables):
+            yield f"{place}: the loops drive each other ({cycle}); give the innermost an mv tag"
         elif drivers.setdefault(inner, name) != name:
             yield f"{place}: {drivers[inner]!r} drives {inner!r} already; keep one of the two"
         elif "setpoint" in tables[inner]:
@@ -73,20 +73,20 @@ def feed_forward_warnings(loops: Mapping[str, LoopConfig]) -> Iterator[str]:
         if "disturbance" in loop.tags and loop.settings.disturbance_model
     }
     for name in fed_by:
-        if circle := _circle(name, fed_by):
+        if cycle := _cycle(name, fed_by):
             yield (
                 f"{child('loops', name)}.disturbance: these loops feed forward each other's MV "
-                f"({circle}), and their joint stability is not checked; a small model error can "
+                f"({cycle}), and their joint stability is not checked; a small model error can "
                 "make them unstable, so try the feed-forward on one loop first"
             )
 
 
-def _circle_from(name: str, tables: Mapping[str, dict[str, Any]]) -> str | None:
+def _cycle_from(name: str, tables: Mapping[str, dict[str, Any]]) -> str | None:
     targets = {key: table["output_to"] for key, table in tables.items() if "output_to" in table}
-    return _circle(name, {key: to for key, to in targets.items() if isinstance(to, str)})
+    return _cycle(name, {key: to for key, to in targets.items() if isinstance(to, str)})
 
 
-def _circle(start: str, following: Mapping[str, str | None]) -> str | None:
+def _cycle(start: str, following: Mapping[str, str | None]) -> str | None:
     """The names on the way from `start` back to it, if there is such a way."""
     way = {start: None}
     name = following.get(start)

@@ -25,7 +25,7 @@ def design_all(config: Config) -> dict[str, Tuning | None]:
 
 
 def design_problems(loops: Mapping[str, LoopConfig]) -> list[str]:
-    """To report beside a config's other mistakes."""
+    """The unusable controllers of the first few loops, to report beside other mistakes."""
     return _design(dict(islice(loops.items(), _MAX_CHECKED_BESIDE_MISTAKES)))[1]
 
 

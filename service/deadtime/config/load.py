@@ -225,7 +225,7 @@ class _Reader:
         if "flow" in table and settings.model and not settings.nominal_flow:
             self._warnings.append(
                 f"{place}.flow: the model's dead time is taken to hold at the first flow that is "
-                "read while the plant runs; add nominal_flow"
+                "read while the process runs; add nominal_flow"
             )
 
 

@@ -37,7 +37,7 @@ def missing_handover_tags(config: Config) -> Iterator[str]:
 
 
 def refused_accept_bits(config: Config) -> Iterator[str]:
-    """A PLC's bit shows no token, so it cannot count as an engineer."""
+    """A PLC's bit carries no token, so it cannot count as an engineer."""
     places = [child("loops", n) for n, loop in config.loops.items() if "tune_accept" in loop.tags]
     if places and config.service.has_engineer:
         yield (

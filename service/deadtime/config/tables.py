@@ -14,7 +14,7 @@ MAX_LOOPS = 20_000
 
 
 class Role(NamedTuple):
-    """What a tag is for."""
+    """What a tag is for: its kind of value, the loop's range that scales it, and who writes it."""
 
     kind: Kind
     span: Literal["pv_range", "mv_range"] | None = None
@@ -53,9 +53,11 @@ class LoopConfig:
     settings: LoopSettings
     tags: dict[str, Tag]
     output_to: str | None = None
+    """In a cascade, the inner loop whose set point is this one's MV."""
     inner_range: tuple[float, float] | None = None
     """The pv_range of that loop."""
     driven_by: str | None = None
+    """In a cascade, the outer loop."""
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ class Journal:
         self._store.put(event)
 
     def note_shared(self, event: Event) -> None:
-        """An event that a device's trouble brings to many loops. The later ones refer to the first."""
+        """An event that a device's trouble brings to many loops. Later ones refer to the first."""
         key = event.device, event.kind, event.code
         first = self._first.get(key)
         if first and first.loop != event.loop and 0 <= event.time - first.time < SAME_CAUSE_WITHIN:

@@ -1,4 +1,8 @@
-"""Who is calling, and whether a browser was tricked into calling for someone else."""
+"""Who is calling, and whether a browser was tricked into calling for someone else.
+
+A cross-site form or fetch is refused by its Origin and Sec-Fetch-Site headers. There are no cookies
+and no CORS headers. Without tokens, DNS rebinding is refused by the Host header.
+"""
 
 import hashlib
 import hmac

@@ -58,5 +58,5 @@ class Event(Answer):
     code: str = Field(description="The alarm, or the new mode.")
     priority: Priority | None
     text: str
-    who: str | None = Field(description="Whose command it came of.")
-    other_loops: int = Field(description="To how many more the device's trouble brought it.")
+    who: str | None = Field(description="Whose command caused it.")
+    other_loops: int = Field(description="How many other loops of the device had it too.")

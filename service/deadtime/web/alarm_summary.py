@@ -45,6 +45,7 @@ def loops_of_flood(of_loops: Iterable[Row], source: str, code: str, time: float)
 
 
 def counts(rows: list[Row]) -> Row:
+    """What the faceplate's header shows of a summary. Shelved alarms are counted apart."""
     calling = [row for row in rows if row["shelved_until"] is None]
     new = [row for row in calling if not row["acknowledged"]]
     return {

@@ -23,6 +23,7 @@ from deadtime.web.access import Access
 from deadtime.web.faceplate import faceplate_routes
 from deadtime.web.limits import TimeSlices
 from deadtime.web.metrics import Metrics
+from deadtime.web.metrics_service import VERSION
 from deadtime.web.overview import Overview
 from deadtime.web.replies import Reply, refusal
 
@@ -30,8 +31,8 @@ from deadtime.web.replies import Reply, refusal
 def create_app(daemon: Daemon, access: Access, slices: TimeSlices) -> FastAPI:
     app = FastAPI(
         title="deadtime",
-        version=service_routes.VERSION,
-        summary="Self-tuning control of plants with long dead time.",
+        version=VERSION,
+        summary="Self-tuning control of processes with long dead time.",
         # FastAPI's documentation pages load their scripts from the Internet.
         openapi_url=None,
         redirect_slashes=False,

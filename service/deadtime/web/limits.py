@@ -14,7 +14,7 @@ CLIENT_SECONDS = 10.0
 """How long a client may take to send a whole request, or leave an answer unread."""
 
 SLICE_SECONDS = 0.001
-"""The web server rests this long between two pieces of work, and sizes its pieces alike."""
+"""The web server works for this long at a time, and then rests as long so that scans can run."""
 
 CROWD = 4
 """With more requests than this waiting or in progress, reads are counted."""
@@ -23,6 +23,7 @@ READS_PER_SECOND = 100
 READ_BURST = 300
 
 _MAX_ADDRESSES = 4096
+# A slice grows to this share of the CPU time that other work took during the rest before it.
 _LEAST_SHARE = 0.1
 _LONGEST_SLICE_SECONDS = 0.02
 
@@ -36,16 +37,16 @@ class TimeSlices:
         self._lock = asyncio.Lock()
 
     async def wait(self) -> float:
-        """Rest, and give the length of the turn that follows."""
+        """Rest, and give the seconds for which the caller may then work."""
         async with self._lock:
             before = time.thread_time()
             await asyncio.sleep(SLICE_SECONDS)
             others = time.thread_time() - before
-        # In an overloaded daemon turns are rare, and a long answer must still come to an end.
+        # In an overloaded daemon slices are rare, and a long answer must still come to an end.
         return min(max(SLICE_SECONDS, _LEAST_SHARE * others), _LONGEST_SLICE_SECONDS)
 
     async def over(self, items: Iterable[T]) -> AsyncIterator[T]:
-        """The items, with a wait whenever the caller has worked for a turn."""
+        """The items, with a wait whenever the caller has worked for a time slice."""
         deadline = time.perf_counter() + SLICE_SECONDS
         for item in items:
             yield item

@@ -17,7 +17,7 @@ from deadtime.web.metrics_service import device_families, service_families
 # Each slice is about a millisecond of work.
 LOOPS_PER_SLICE = 40
 DEVICES_PER_SLICE = 2
-# A scan takes many turns of the event loop. With no real pause, each turn would wait for a slice.
+# Without this pause, a scan would wait for a slice at each of its many round trips.
 PAUSE = 0.001
 
 Source = TypeVar("Source")

@@ -65,11 +65,11 @@ _NUMBERS: dict[str, tuple[str, Reading]] = {
     "model_dead_time_seconds": ("The model's dead time.", _of_model(attrgetter("dead_time"))),
     "max_sensitivity": ("Ms on the model.", _of_margins(attrgetter("ms"))),
     "gain_margin": (
-        "The factor by which the plant's gain may rise.",
+        "The gain margin: the factor on the process gain that makes the loop unstable.",
         _of_margins(lambda margins: margins.gain_factors[1]),
     ),
     "delay_margin_seconds": (
-        "How far the dead time may move, in the worse direction.",
+        "The delay margin, in the worse direction.",
         _of_margins(_delay_margin),
     ),
     "autotune_state": (

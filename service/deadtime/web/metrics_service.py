@@ -16,11 +16,11 @@ from deadtime.daemon.alarms import OF_THE_SERVICE
 from deadtime.daemon.service import Daemon
 from deadtime.daemon.stats import DeviceStats, Histogram
 
-_VERSION = importlib.metadata.version("deadtime")
+VERSION = importlib.metadata.version("deadtime")
 
 
 def service_families(daemon: Daemon) -> Iterator[Metric]:
-    yield InfoMetricFamily("deadtime_build", "The daemon's version.", {"version": _VERSION})
+    yield InfoMetricFamily("deadtime_build", "The daemon's version.", {"version": VERSION})
     alarms = GaugeMetricFamily(
         "deadtime_service_alarm", "1 while the daemon itself has this alarm.", labels=["alarm"]
     )

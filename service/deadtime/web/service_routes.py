@@ -1,6 +1,5 @@
 """The routes about all loops and the daemon itself."""
 
-import importlib.metadata
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
@@ -8,12 +7,11 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from deadtime.daemon.service import Daemon
 from deadtime.web import shapes
 from deadtime.web.alarm_summary import counts
+from deadtime.web.metrics_service import VERSION
 from deadtime.web.overview import Overview, Sort
 from deadtime.web.replies import LongReply, Reply
 from deadtime.web.shapes import answers
 from deadtime.web.trend_routes import Period
-
-VERSION = importlib.metadata.version("deadtime")
 
 router = APIRouter(tags=["The service"])
 

@@ -80,12 +80,16 @@ class Shift(Answer):
     since: float = Field(description="When the shift began, in Unix seconds.")
     seconds: float = Field(description="For how long the loop has been scanned since.")
     auto: float | None = Field(description="The share of those seconds in auto.")
-    at_limit: float | None = Field(description="The share in auto with the MV at a limit.")
+    at_limit: float | None = Field(
+        description="The share of those seconds in auto with the MV at a limit."
+    )
     error: float | None = Field(description="The mean absolute error, in PV units.")
     error_share: float | None = Field(description="The same, as a share of `pv_range`.")
     travel: float | None = Field(description="The sum of the MV's moves, in MV units.")
     travel_per_hour: float | None = Field(description="In strokes over the whole `mv_range`.")
-    oscillation: float | None = Field(description="The share of the time with an oscillation.")
+    oscillation: float | None = Field(
+        description="The share of the time in auto with an oscillation."
+    )
     oscillation_amplitude: float | None = Field(description="Its mean amplitude, in PV units.")
 
 

@@ -19,7 +19,7 @@ _EXPORTED = ("pv", "setpoint", "mv", "pv_min", "pv_max", "mv_min", "mv_max")
 # Without `points`, so many of the newest rows are given as they are, and so many for all the rest.
 _NEWEST, _OLDER = 300, 600
 _LINES_AT_A_TIME = 300
-# All that single precision keeps.
+# The significant digits of single precision.
 _DIGITS = 7
 
 
@@ -65,7 +65,7 @@ def as_csv(rows: Rows) -> Iterator[bytes]:
 
 
 def file_name(loop: str, rows: Rows) -> str:
-    """Of letters, digits and dashes, whatever the loop is called."""
+    """A name of only letters, digits and dashes, whatever the loop is called."""
     stem = "-".join(re.findall(r"[A-Za-z0-9]+", loop))[:60] or "loop"
     began = time.strftime("-%Y%m%dT%H%M%SZ", time.gmtime(rows.time[0])) if rows.time.size else ""
     return f"trend-{stem}{began}.csv"

@@ -13,10 +13,10 @@ def demo(
         str, typer.Option(help="Where to serve the faceplate, the API and the metrics.")
     ] = "127.0.0.1:9760",
 ) -> None:
-    """Tune and control two emulated plants, show one learning, then keep serving until Ctrl-C."""
+    """Tune and control two emulated processes, show one learning, and serve until Ctrl-C."""
     require_linux("demo")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    print("Starting a soft PLC with two plants, and the daemon.", flush=True)
+    print("Starting a soft PLC with two processes, and the daemon.", flush=True)
 
     import asyncio
     import logging

@@ -1,4 +1,4 @@
-"""The demo's plants, and a daemon wired to them through real OPC UA and Modbus servers."""
+"""The demo's processes, and a daemon wired to them through real OPC UA and Modbus servers."""
 
 import asyncio
 import json
@@ -16,7 +16,7 @@ from deadtime.daemon.service import Daemon
 from deadtime.schema import parse
 from plant_emulator.emulator import Emulator
 
-# Both plants run some thirty times faster than real ones would, to make a short demo.
+# Both processes run some thirty times faster than real ones would, to make a short demo.
 _LOOPS = (
     DemoLoop(
         loop="TIC101",

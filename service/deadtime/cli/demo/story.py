@@ -23,6 +23,8 @@ _PROTOCOLS = {"opcua": "OPC UA", "modbus": "Modbus"}
 
 @dataclass(frozen=True)
 class DemoLoop:
+    """One loop of the demo. `plant` is the emulator's table, and `truth` says it in words."""
+
     loop: str
     protocol: Protocol
     plant: dict[str, Any]
@@ -41,7 +43,7 @@ async def tell(daemon: Daemon, emulator: Emulator, parts: Sequence[DemoLoop]) ->
     done = await asyncio.gather(*(_Story(daemon, emulator, part, began).run() for part in parts))
     if all(done):
         say("\nBoth loops are tuned, on their set points, and have rejected a load.")
-        say("One has also learnt that its plant has changed, with no test.")
+        say("One has also learnt that its process has changed, with no test.")
     say(f"Still serving at {url}/ . Try the faceplate or `deadtime status`; Ctrl-C stops it.")
 
 
@@ -108,7 +110,7 @@ class _Story:
             f"the belt slows, unknown to the controller: the dead time is now "
             f"{quantity(plant['delay'] / flow, 's')}"
         )
-        # Only a move from rest teaches anything.
+        # Learning needs a move that begins from a steady state.
         await self._until(
             lambda status: _settled(status) and status["adaptation"]["state"] == "watching",
             lasting=_REST * plant["delay"],

@@ -1,4 +1,4 @@
-// The page of all alarms, and the like panel of one loop.
+// The page of all alarms, and the panels of one loop's alarms and journal.
 
 import { alarmRows, alarmsOfLoop } from "./alarm_list.js";
 import { read } from "./api.js";

@@ -6,7 +6,7 @@ import { fill, h } from "./dom.js";
 
 const ASK_AGAIN_MS = 500;
 
-/** Keeps the newest request alone alive. `progress` shows the wait, or why there is no result. */
+/** Only the newest request goes on. `progress` shows the wait, or why there is no result. */
 export function calculation(loop, part, of) {
   const progress = h("p.quiet.waiting", { role: "status" });
   let newest = null;

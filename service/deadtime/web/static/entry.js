@@ -40,7 +40,7 @@ export function entry(loop, part, noun) {
     else if (await change(value)) input.value = "";
   }
 
-  /** In turn, so that three quick presses are three steps. One that fails drops those behind it. */
+  /** One after another, so that three quick presses are three steps. One that fails drops those behind it. */
   function nudge(sign) {
     const before = queue;
     const own = before.then(async (taken) => {

@@ -1,4 +1,4 @@
-// All loops, alarms first. The daemon sorts, filters and pages, so any number of loops costs alike.
+// All loops, alarms first. The daemon sorts, filters and pages, so the number of loops does not matter.
 
 import { read } from "./api.js";
 import { alarmBadges, loopLink, markBadges, modeBadge, mvIsOld } from "./badges.js";

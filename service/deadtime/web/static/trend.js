@@ -180,7 +180,7 @@ export function trendPanel(loop) {
   return { element, show, close };
 }
 
-/** Long enough to see a few whole responses of this plant. */
+/** Long enough to see a few whole responses of this process. */
 function fittingSpan(model) {
   if (!model) return 1800;
   const response = model.time_constants.reduce((sum, lag) => sum + lag, model.dead_time);

@@ -22,7 +22,7 @@ export function trendCharts(status) {
   ]);
   const mv = signalChart("mv", status.mv_range, 0.05, 150, rangeEnds(status.mv_range, "limit"), [
     { key: "mv", label: "MV", pen: PENS.strong, unit: mvUnit, stepped: true },
-    { key: "disturbance", label: "Disturbance estimate, right axis", pen: PENS.dotted, unit: mvUnit, right: true },
+    { key: "disturbance", label: "Estimated load, right axis", pen: PENS.dotted, unit: mvUnit, right: true },
   ]);
   return [pv, mv];
 }

@@ -11,7 +11,7 @@ const LOOK_BACK = 30;
 // Marks that are closer than so many pixels become one, which a finger can hit.
 const APART = 20;
 const MOST_TOLD = 6;
-// The weightiest of a cluster gives it its shape.
+// The most important mark of a cluster gives it its shape.
 const KINDS = ["high", "medium", "low", "command", "mode"];
 
 export async function readMarks(name, period) {

@@ -54,7 +54,7 @@ export function modelFacts(model, { unit, mv_unit: mvUnit }) {
   const perSecond = model.integrating ? "/s" : "";
   const gainUnit = unit && mvUnit ? `${unit}${perSecond} per ${mvUnit}` : perSecond;
   return {
-    Plant: model.integrating ? "Integrating" : "Self-regulating",
+    Process: model.integrating ? "Integrating" : "Self-regulating",
     Gain: figure(model.gain, gainUnit),
     "Dead time": figure(model.dead_time, "s"),
     "Time constants": model.time_constants.map((lag) => figure(lag, "s")).join(", ") || "None",
