@@ -66,7 +66,7 @@ async def page_of(daemon):
 
 def stand_in(**daemon):
     """With a shelved alarm, since only then has that metric a series."""
-    shelved = {"code": "no_link", "source": ODD, "shelved_until": 1.0}
+    shelved = {"code": "no_link", "source": ODD, "active": True, "shelved_until": 1.0}
     return SimpleNamespace(service_alarms=SimpleNamespace(listed=lambda: [shelved]), **daemon)
 
 
