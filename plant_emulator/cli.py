@@ -30,6 +30,14 @@ def run(
     log_writes: Annotated[
         bool, typer.Option("--log-writes", help="Print each write received, as a line of JSON.")
     ] = False,
+    name: Annotated[
+        str | None,
+        typer.Option(
+            "--get",
+            metavar="PLANT.TAG",
+            help="Print a tag of the emulator that already runs with this config, and exit.",
+        ),
+    ] = None,
     assignment: Annotated[
         str | None,
         typer.Option(
@@ -48,10 +56,14 @@ def run(
     # Both libraries log each refusal that the emulator makes on purpose.
     for library in ("asyncua", "pymodbus"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    if assignment is not None:
-        from plant_emulator.panel import set_tag
+    if assignment is not None or name is not None:
+        from plant_emulator.panel import Panel
 
-        set_tag(parse(EmulatorSettings, read_toml(config)), assignment)
+        panel = Panel(parse(EmulatorSettings, read_toml(config)))
+        if assignment is not None:
+            panel.set(assignment)
+        if name is not None:
+            print(f"{panel.get(name):g}")
         return
     emulator = Emulator(config)
     if tags:
