@@ -123,9 +123,11 @@ async def _steps(reader, picture):
     daemon.send_signal(signal.SIGINT)
     assert await daemon.wait() == 0
     await asyncio.sleep(10)
+    assert await reader.run("--get TIC101.permit") == "0\n"
     await reader.start("run")
     status = await reader.sees(lambda loop: loop["mode"] == "track")
     assert (status["model"], round(status["mv"])) == (model, 45)
     await reader.run("hand_back")
-    assert "mode auto" in await reader.run("--mode auto")
+    await reader.run("--mode auto")
+    await reader.sees(lambda loop: (loop["mode"], loop["setpoint"]) == ("auto", 95))
     assert "pv_high" in await reader.run("events")
