@@ -244,11 +244,14 @@ def _valve_rows(test: Json, status: Json) -> list[tuple[str, str]]:
         move = quantity(expected[effect], status["mv_unit"])
         return name, f"{move} for {cause} {quantity(expected[size], status['unit'])}"
 
-    return [
+    rows = [
         row("MV noise", "mv_noise", "the PV's noise of", "pv_noise"),
         row("MV kick", "kick", "a set-point step of", "setpoint_step"),
-        row("", "sensor_step_kick", "a sensor step of", "sensor_step"),
     ]
+    # A smaller step is lost in the noise, and is often just the last bit of a float.
+    if expected["sensor_step"] > expected["pv_noise"]:
+        rows.append(row("", "sensor_step_kick", "a sensor step of", "sensor_step"))
+    return rows
 
 
 def _answer(question: str) -> str:

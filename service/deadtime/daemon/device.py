@@ -128,7 +128,7 @@ class Device:
             stopped = hold_reason.text if hold_reason is Alarm.PLC_STOPPED else None
             self.alarms.report(ServiceAlarm.PLC_STOPPED, stopped, self.name)
             if hold_reason is None:
-                log.info("in control", device=self.name)
+                log.info("ready to write", device=self.name)
                 # A daemon that has died is taken for a rival for up to two windows more.
                 self.take_overs += self._rival_seen > self._state_inherited + 3 * self.writer.window
                 self._rival_seen = -math.inf
