@@ -32,3 +32,15 @@ def test_more_seeds(name):
 def test_the_benchmark_recognises_a_bad_model():
     case = make_case("ordinary", 0)
     assert flaw(case, Model(gain=case.plant.num[-1], dead_time=case.period / 20), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        pytest.param("wandering load", 3032, id="least squares follows the load"),
+        pytest.param(f"{CLOSED}sticky valve", 3014, id="backlash passes for a sinusoid"),
+        pytest.param(f"{CLOSED}sticky valve", 3027, id="stiction passes for a higher gain"),
+    ],
+)
+def test_a_fault_that_misleads_a_plain_fit_still_gives_a_good_model(name, seed):
+    assert trial(name, seed)[0] == "good"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from deadtime.errors import TuningError
 from deadtime.identification.fit.feedback import (
     feedback_only,
+    fit_above_drift,
     fit_innovations,
     fit_on_set_point,
     fit_on_signal,
@@ -12,7 +13,12 @@ from deadtime.identification.fit.feedback import (
 from deadtime.identification.fit.forms import Fault
 from deadtime.identification.fit.samples import Samples
 from deadtime.identification.fit.solve import Candidate, Ranking, favour_integrator, rank
-from deadtime.identification.fit.validation import Validation, disagreement, validate
+from deadtime.identification.fit.validation import (
+    Validation,
+    disagreement,
+    spread_about,
+    validate,
+)
 
 # A plain form stands in for a richer one if it explains 99 % of the PV's variance, noise aside.
 _PLAIN_MISFIT = 0.1
@@ -25,6 +31,8 @@ _MISFIT_IN_AUTO = 0.15
 # The controller hides the slow dynamics, so even a small misfit can bias the gain of a short
 # test. Each move allows this much, and a rough fit thus calls for more and longer moves.
 _MISFIT_FOR_A_CLOSED_MOVE = 0.007
+# Above this misfit, a load that wanders can put least squares out by a third.
+_WANDERING = 0.08
 # A PV at rest for less than this share of the record shows neither a drift nor its absence.
 _SHORTEST_REST = 0.05
 # An unstable pole is accepted unless it ranks this many parameters behind the best. Overlooking one
@@ -52,6 +60,15 @@ def of_test(samples: Samples, ranked: Ranking) -> Choice:
     """The best candidate. A test can go on or be repeated, so no simpler one is accepted."""
     ranked = favour_integrator(ranked)
     return Choice(ranked[0][1], validate(samples, ranked))
+
+
+def of_open_test(samples: Samples, ranked: Ranking) -> Choice:
+    """The best candidate. A rough fit is repeated without the slow part of the record."""
+    choice = of_test(samples, ranked)
+    if choice.validation.misfit < _WANDERING:
+        return choice
+    best = fit_above_drift(samples, choice.best)
+    return Choice(best, replace(choice.validation, spread=spread_about(samples, best)))
 
 
 def of_closed_test(samples: Samples, ranked: Ranking) -> Choice:

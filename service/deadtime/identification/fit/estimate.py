@@ -20,9 +20,9 @@ from deadtime.errors import TuningError
 from deadtime.identification.fit.choose import (
     Choice,
     of_closed_test,
+    of_open_test,
     of_recording,
     of_recording_in_auto,
-    of_test,
 )
 from deadtime.identification.fit.feedback import controller_sign, moved_by_hand, responds_within_row
 from deadtime.identification.fit.reduce import phase_crossover, reduce
@@ -223,7 +223,7 @@ def _conclude(
 
 def _choose(record: Record, samples: Samples, ranked: Ranking) -> Choice:
     if record.open_loop:
-        return of_test(samples, ranked)
+        return of_open_test(samples, ranked)
     if record.added is not None:
         return of_closed_test(samples, ranked)
     leader = ranked[0][1]

@@ -15,6 +15,7 @@ from scipy.signal import lfilter
 
 from deadtime.control.model import Floats
 from deadtime.errors import TuningError
+from deadtime.identification.fit.reduce import phase_crossover
 from deadtime.identification.fit.samples import Samples
 from deadtime.identification.fit.solve import Candidate, refine, sensitivities
 from deadtime.identification.hold import sensor_step
@@ -110,6 +111,22 @@ def fit_innovations(samples: Samples, start: Candidate) -> Candidate:
 
         found = _refit(samples, found, whiten)
     return found
+
+
+def fit_above_drift(samples: Samples, start: Candidate) -> Candidate:
+    """The fit through a high-pass prefilter, which takes out a load that wanders.
+
+    Such a load has most of its power at low frequencies, where least squares is led by it (Ljung,
+    chapter 14). The corner is at the phase crossover, so that the band of control counts most.
+    """
+    kept = math.exp(-phase_crossover(start.plant) * samples.spacing)
+    found = _refit(samples, start, lambda rows: np.asarray(lfilter([1, -1], [1, -kept], rows)))
+    # The filter hides the offset and the drift, so those are fitted to what the plant leaves.
+    inputs, columns = 1 + found.form.zero, found.form.columns(found.shape, samples.u)
+    others = columns[inputs:, samples.seen]
+    shift = np.linalg.lstsq(others.T, found.residual)[0]
+    gains = found.gains + np.concatenate([np.zeros(inputs), shift])
+    return replace(found, gains=gains, residual=found.residual - shift @ others)
 
 
 def fit_on_set_point(samples: Samples, start: Candidate) -> Candidate | None:

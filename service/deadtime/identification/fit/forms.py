@@ -28,6 +28,8 @@ _LONGEST_DELAY = 0.9
 _SLOWEST_SINE = 3
 # In standard deviations of the MV: more would swallow a relay's whole move.
 _MOST_BACKLASH = 2.0
+# The share of its band of stiction that holds a valve which is still moving.
+_SLIDING_BAND = 0.1
 # One direction may be ten times as fast or as strong as the other.
 _MOST_LOG_RATIO = 2.3
 # Steps that clearly change a fit, which scale the search. Those of the dead time and of a load's
@@ -51,6 +53,7 @@ class Fault(Enum):
     SINE_LOAD = auto()  # a sinusoidal disturbance: the logarithm of its frequency
     UNSTABLE_POLE = auto()  # the integrator is an unstable pole: the logarithm of its rate
     BACKLASH = auto()  # the travel that the valve loses at each reversal
+    STICTION = auto()  # how far the MV must be from the valve before the valve jumps to it
     DIRECTIONAL_LAG = auto()  # log of the main lag after a fall of the MV over that on a rise
     DIRECTIONAL_LAGS = auto()  # the same, for both of two lags
     DIRECTIONAL_GAIN = auto()  # log of the gain below the first MV over that above it
@@ -106,7 +109,7 @@ class Form:
                 limits.append((math.log(_SLOWEST_SINE / samples), 0.0, _SINE_STEP))
             case Fault.UNSTABLE_POLE:
                 limits.append((-math.log(samples), math.log(_FASTEST_UNSTABLE_POLE), _LAG_STEP))
-            case Fault.BACKLASH:
+            case Fault.BACKLASH | Fault.STICTION:
                 limits.append((0.0, _MOST_BACKLASH, _FAULT_STEP))
             case Fault.DIRECTIONAL_LAG | Fault.DIRECTIONAL_LAGS | Fault.DIRECTIONAL_GAIN:
                 limits.append((-_MOST_LOG_RATIO, _MOST_LOG_RATIO, _FAULT_STEP))
@@ -162,6 +165,8 @@ class Form:
         poles, delay, amount = self.poles(shape), float(shape[0]), float(shape[-1])
         if self.fault is Fault.BACKLASH:
             u = _through_backlash(u, amount)
+        elif self.fault is Fault.STICTION:
+            u = _through_stiction(u, amount)
         elif self.fault is Fault.DIRECTIONAL_GAIN:
             u = u * np.exp(np.where(u < 0, amount, -amount) / 2)
         if self.fault is Fault.DIRECTIONAL_LAG:
@@ -283,6 +288,21 @@ def _through_backlash(u: Floats, backlash: float) -> Floats:
         valve = min(max(valve, value - half), value + half)
         positions.append(valve)
     return np.repeat(positions, np.diff(changes, append=u.size))
+
+
+def _through_stiction(u: Floats, band: float) -> Floats:
+    """The one-parameter model of Stenman, Gustafsson and Forsman (2003).
+
+    A valve that has just moved follows a smaller move, since averaging splits a step in two.
+    """
+    valve, threshold, positions = 0.0, band, []
+    for value in u.tolist():
+        if abs(value - valve) > threshold:
+            valve, threshold = value, _SLIDING_BAND * band
+        else:
+            threshold = band
+        positions.append(valve)
+    return np.array(positions)
 
 
 def _free_motions(poles: list[complex], time: Floats) -> list[Floats]:

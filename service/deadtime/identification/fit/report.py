@@ -95,6 +95,9 @@ def _describe_fault(samples: Samples, fault: Fault, amount: float) -> str:
         case Fault.BACKLASH:
             lost = amount * samples.mv_unit
             return f"the valve seems to lose {lost:.2g} of the MV to backlash; check it"
+        case Fault.STICTION:
+            band = amount * samples.mv_unit
+            return f"the valve seems to stick until the MV has moved by {band:.2g}; check it"
         case Fault.DIRECTIONAL_LAG | Fault.DIRECTIONAL_LAGS | Fault.DIRECTIONAL_GAIN:
             how = "strongly" if fault is Fault.DIRECTIONAL_GAIN else "fast"
             return (

@@ -1,7 +1,8 @@
 """The search over forms: which to fit, and from which starting values.
 
 A coarse grid starts the simplest forms. The leading candidates are then extended one step at a
-time, with drift, a zero, a lag or a fault. A closed-loop test also tries an unstable pole.
+time, with drift, a zero, a lag or a fault. A closed-loop test also tries stiction and an unstable
+pole.
 """
 
 import math
@@ -45,6 +46,9 @@ _FAULTS_TRIED, _PROMISE, _PROMISED_SHARE = 3, 3, 0.15
 _UNSTABLE_ERROR = 5
 # A fault's effect is taken to be linear up to this setting.
 _SLIGHT_FAULT = 0.1
+# In standard deviations of the MV. The error changes in steps with the band of stiction, so it has
+# no gradient to follow. Bands are tried a few per cent apart.
+_STICTION_BANDS = np.geomspace(0.08, 1.9, 100).tolist()
 # An inverse response or a further lag looks like dead time. So a new zero starts with
 # _LEFT_BY_A_ZERO of the dead time, and a new lag takes _NEW_LAG of it, or _LEAST_NEW_LAG samples.
 _LEFT_BY_A_ZERO, _NEW_LAG, _LEAST_NEW_LAG = 0.4, 0.4, 0.3
@@ -89,6 +93,8 @@ def search(samples: Samples) -> list[Candidate]:
     coloured = long_run_variance(samples, leader.residual) > _COLOURED * samples.noise**2
     # After a single step or pulse, a fault could pass for the plant and the plant for a fault.
     if samples.cycles and (coloured or _elaborate(leader)):
+        if samples.added is not None:
+            _extend(samples, found, _with_valve_fault)
         _extend(samples, found, _with_fault)
     if any(behind < CONTENDER and c in found[plain:] for behind, c in rank(samples, found)):
         # The fault had biased every earlier fit, so the choice of form must be made again.
@@ -135,10 +141,11 @@ def _extend(
     kinds = {(c.form.integrating, c.form.order > 2): c for c in ranked[::-1] if c.form.order > 1}
     if leaders_only:
         parents = [candidate for candidate in ranked if candidate.form.fault][:2]
-    elif vary is _with_fault:
+    elif vary in (_with_fault, _with_valve_fault):
         # The leader may be elaborate only to mimic the fault, so a plain form gets its chance too.
-        plain = (c for c in ranked if not _elaborate(c) and c.form.order < 3)
-        parents = [ranked[0], *{c.form.integrating: c for c in list(plain)[::-1]}.values()]
+        faultless = [candidate for candidate in ranked if not candidate.form.fault]
+        plain = (c for c in faultless if not _elaborate(c) and c.form.order < 3)
+        parents = [faultless[0], *{c.form.integrating: c for c in list(plain)[::-1]}.values()]
     else:
         parents = [*ranked[:2], *kinds.values()]
     tried = {candidate.form for candidate in found}
@@ -217,6 +224,26 @@ def _with_fault(samples: Samples, parent: Candidate) -> Starts:
         (replace(form, fault=fault), [*parent.shape, guesses[fault][1]])
         for fault in best
         if guesses[fault][0] > min(worthwhile, _PROMISED_SHARE * parent.squared_error)
+    ]
+
+
+def _with_valve_fault(samples: Samples, parent: Candidate) -> Starts:
+    """Backlash and stiction, whether or not they look promising.
+
+    A controller's slow moves bring out both, and their effect is then far from linear. A relay's
+    steps are too large for stiction to show.
+    """
+    sticky, shape = replace(parent.form, fault=Fault.STICTION), parent.shape.tolist()
+    # The fault has biased the parent's shape, which may therefore change to first order.
+    known = np.linalg.qr(sensitivities(samples, parent).T)[0].T
+    regression = _Regression(samples, parent.residual, known)
+
+    def explained(band: float) -> float:
+        return regression.weight(sticky.columns(np.array([*shape, band]), samples.u)[0])[0]
+
+    return [
+        (replace(parent.form, fault=Fault.BACKLASH), [*shape, _SLIGHT_FAULT]),
+        (sticky, [*shape, max(_STICTION_BANDS, key=explained)]),
     ]
 
 
