@@ -36,3 +36,9 @@ def test_a_cached_run_gives_the_same_figures(tmp_path):
     assert first.scores == again.scores
     assert first.ratio("iae") < 1
     assert "| 1 of 1 |" in summary([first])
+
+
+def test_a_curved_response_that_is_not_yet_proven_is_tested_for_longer(tmp_path):
+    # The titration curve leaves so much misfit that this seed's first fit lacks the evidence.
+    row = compare(PROCESSES["PH"], [500], cache=Cache(tmp_path))
+    assert "| 1 of 1 |" in summary([row])

@@ -24,6 +24,9 @@ from deadtime.identification.record import Record
 # Twice the log likelihood ratio of the model to none. A search over many forms and dead times
 # finds a little of it in any drift. It finds less where the residual is white.
 _LEAST_EVIDENCE, _LEAST_EVIDENCE_IF_WHITE = 50.0, 10.0
+# A random walk reaches this in about one test of ten. A real response gains evidence as the record
+# grows and a walk does not, so such a test is undecided and goes on.
+_SOME_EVIDENCE = 35.0
 # A residual is white while its long-run variance is within this many times the noise's.
 _WHITE = 2.5
 # The MV's effect is beyond doubt when its sum of squares is this many times the variance.
@@ -112,7 +115,7 @@ def validate(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Validat
     )
     if evidence < (_LEAST_EVIDENCE_IF_WHITE if white else _LEAST_EVIDENCE) and not (exact or close):
         raise TuningError(
-            "no_response",
+            "uncertain" if samples.open_loop and evidence > _SOME_EVIDENCE else "no_response",
             "the PV's motion cannot be told from noise and drift",
             "check that the MV reaches the process, or move it further",
         )
