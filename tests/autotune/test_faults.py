@@ -44,3 +44,7 @@ def test_the_benchmark_recognises_a_bad_model():
 )
 def test_a_fault_that_misleads_a_plain_fit_still_gives_a_good_model(name, seed):
     assert trial(name, seed)[0] == "good"
+
+
+def test_a_wandering_load_does_not_make_an_integrator_pass_for_a_lag():
+    assert not trial("wandering load", 4154)[0].startswith("bad")

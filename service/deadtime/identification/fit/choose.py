@@ -10,15 +10,10 @@ from deadtime.identification.fit.feedback import (
     fit_on_set_point,
     fit_on_signal,
 )
-from deadtime.identification.fit.forms import Fault
+from deadtime.identification.fit.forms import LOADS, Fault
 from deadtime.identification.fit.samples import Samples
 from deadtime.identification.fit.solve import Candidate, Ranking, favour_integrator, rank
-from deadtime.identification.fit.validation import (
-    Validation,
-    disagreement,
-    spread_about,
-    validate,
-)
+from deadtime.identification.fit.validation import Validation, determined, disagreement, validate
 
 # A plain form stands in for a richer one if it explains 99 % of the PV's variance, noise aside.
 _PLAIN_MISFIT = 0.1
@@ -33,6 +28,9 @@ _MISFIT_IN_AUTO = 0.15
 _MISFIT_FOR_A_CLOSED_MOVE = 0.007
 # Above this misfit, a load that wanders can put least squares out by a third.
 _WANDERING = 0.08
+# A step or a sinusoid that leaves this much misfit is not the real load. It then only lets a wrong
+# plant fit, such as a lag in the place of an integrator.
+_MISFIT_BESIDE_A_LOAD = 0.2
 # A PV at rest for less than this share of the record shows neither a drift nor its absence.
 _SHORTEST_REST = 0.05
 # An unstable pole is accepted unless it ranks this many parameters behind the best. Overlooking one
@@ -65,10 +63,17 @@ def of_test(samples: Samples, ranked: Ranking) -> Choice:
 def of_open_test(samples: Samples, ranked: Ranking) -> Choice:
     """The best candidate. A rough fit is repeated without the slow part of the record."""
     choice = of_test(samples, ranked)
-    if choice.validation.misfit < _WANDERING:
+    misfit, rivals = choice.validation.misfit, choice.validation.rivals
+    if misfit < _WANDERING:
         return choice
+    if misfit > _MISFIT_BESIDE_A_LOAD and choice.best.form.fault in LOADS:
+        raise TuningError(
+            "poor_fit",
+            "the load seems to have changed throughout the test",
+            "test while the load is steady, or move the MV further",
+        )
     best = fit_above_drift(samples, choice.best)
-    return Choice(best, replace(choice.validation, spread=spread_about(samples, best)))
+    return Choice(best, determined(samples, best, misfit, rivals))
 
 
 def of_closed_test(samples: Samples, ranked: Ranking) -> Choice:

@@ -59,6 +59,7 @@ class Fault(Enum):
     DIRECTIONAL_GAIN = auto()  # log of the gain below the first MV over that above it
 
 
+LOADS = (Fault.INPUT_LOAD, Fault.OUTPUT_LOAD, Fault.SINE_LOAD)
 DIRECTIONAL_DYNAMICS = (Fault.DIRECTIONAL_LAG, Fault.DIRECTIONAL_LAGS)
 
 

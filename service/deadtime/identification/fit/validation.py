@@ -136,8 +136,14 @@ def validate(samples: Samples, ranked: list[tuple[float, Candidate]]) -> Validat
         for behind, c in ranked[1:]
         if behind < (_RIVAL if c.form.zero <= form.zero else _RIVAL_WITH_ZERO) and not c.gainless
     ]
-    validation = Validation(misfit, spread_about(samples, best), rivals)
-    plant = best.plant
+    return determined(samples, best, misfit, rivals)
+
+
+def determined(
+    samples: Samples, best: Candidate, misfit: float, rivals: list[Transfer]
+) -> Validation:
+    """The uncertainty of `best`. Raises TuningError if that is more than a design can absorb."""
+    validation, plant = Validation(misfit, _spread(samples, best), rivals), best.plant
     error = validation.error(plant, _seen_band(samples, plant))
     if _overfitted(samples, best) or not error < _WORST_ERROR:
         raise TuningError(
@@ -200,7 +206,7 @@ def _likelihood_ratio(without: Floats, residual: Floats, moves: float) -> float:
     return spare * math.log(innovation_energy(without) / innovation_energy(residual))
 
 
-def spread_about(samples: Samples, best: Candidate) -> list[Transfer]:
+def _spread(samples: Samples, best: Candidate) -> list[Transfer]:
     """Plants one standard error from the best, from the inverse of the information matrix."""
     form, shapes = best.form, best.shape.size
     rows = sensitivities(samples, best)
