@@ -53,3 +53,22 @@ def test_a_report_on_change_is_recognised_and_the_valve_comes_to_rest():
     assert rig.plant.true_pv == pytest.approx(58.3, abs=0.5)
     assert np.ptp(rig.writes[-1000:]) < 0.05
     assert rig.alarms == set()
+
+
+def test_missed_scans_are_not_taken_for_a_hold():
+    rig = Rig(plant_like(LAG, noise=0.1)).auto()
+    for _ in range(30):
+        rig.drift(2)
+        rig.core.skip(2)
+        assert rig.run(1).status["pv_hold"] is None
+
+
+def test_a_held_pv_stays_under_control_while_scans_are_missed():
+    rig = run_held(Rig(plant_like(LAG, noise=0.01)), 1200, every(120)).auto().do(SetSetpoint(55))
+    for _ in range(15):
+        reading = rig.plant.pv
+        rig.run(60, pv=reading).drift(1)
+        rig.core.skip(1)
+        rig.run(59, pv=reading)
+    assert max(rig.pvs) < 55.15
+    assert (rig.mode, rig.plant.true_pv) == ("auto", pytest.approx(55, abs=0.1))

@@ -216,8 +216,16 @@ class Regulator:
 
     def coast(self, scans: int, applied: float) -> None:
         """Advance the model by scans that had no reading."""
-        self._between = None
-        self.hold.age += scans
+        hold = self.hold
+        # Missed scans alone must not make a PV look held.
+        if hold.age or hold.recognised:
+            hold.age += scans
+        # A new estimator costs many scans' time, so one for each gap would prolong an overload.
+        if self._between and scans <= STEPS_PER_SCAN:
+            for _ in range(scans):
+                self._between.estimate(math.nan, applied + self._measured_load(), hold)
+        else:
+            self._between = None
         if scans > self.lookback:
             self.forget()
             return
