@@ -13,7 +13,7 @@ from plant_emulator.process import Plant
 
 OURS, PI, GREY = "#0072B2", "#D55E00", "0.45"
 # The first seed of the benchmark's published figures.
-SEED = 500
+SEED = 600
 
 
 class _Recorded(Campaign):
@@ -21,8 +21,8 @@ class _Recorded(Campaign):
         super().__init__(rig, measures_valve=False)
         self.stages = []
 
-    def _play(self, stage):
-        errors, mvs = super()._play(stage)
+    def _run_stage(self, stage):
+        errors, mvs = super()._run_stage(stage)
         setpoint = np.full(len(errors), stage.setpoints[0])
         self.stages.append(np.column_stack([setpoint, setpoint + errors[:, 0], mvs[:, 0]]))
         return errors, mvs

@@ -27,6 +27,7 @@ async def _photograph(reader, name):
             await page.get_by_role("button", name="Acknowledge").first.click()
             await page.set_viewport_size(_WINDOW | {"height": 2400})
             await asyncio.sleep(_DRAWING)
+            await page.get_by_text("Calculating").first.wait_for(state="hidden")
             part = page.get_by_role("region", name="Autotune")
         else:
             await page.get_by_role("button", name="1 min", exact=True).click()

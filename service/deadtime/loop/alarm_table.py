@@ -94,7 +94,8 @@ class Alarm(StrEnum):
     MV_CHANGED = "mv_changed", Kind.FORCED_MANUAL, _HIGH, (
         f"the PLC's MV changed while control was interrupted; {_IN_MANUAL}")
     TAKEN_OVER = "taken_over", Kind.FORCED_MANUAL, _HIGH, (
-        f"the PLC took control from auto or from a relay test; {_IN_MANUAL}")
+        "the PLC took control from auto or from a relay test; the loop went to manual. "
+        "Check the process, enter the set point again, and select auto")
     NO_RESPONSE = "no_response", Kind.FORCED_MANUAL, _HIGH, (
         "the PV ignored a large MV move; the loop went to manual. "
         "Check the instrument and the valve, then select auto")
