@@ -8,6 +8,7 @@ from deadtime.loop.commands import (
     SelectMode,
     SetMv,
     SetSetpoint,
+    StartTest,
 )
 from deadtime.loop.output import Write
 from tests.loop.rig import LAG, TANK, Rig
@@ -123,6 +124,33 @@ def test_the_mv_is_restored_even_long_after_but_not_over_the_plc():
     assert (rig.run(3).tag, rig.mode) == (40.0, "manual")
     rig.into_test().run(2, applied_mv=7.0, permit=False).run(3, applied_mv=7.0)
     assert rig.tag == 7.0
+
+
+def test_an_mv_that_is_nearly_restored_is_still_restored_after_a_long_interruption():
+    rig = Rig(mv_rate=0.5).do(StartTest())
+    rig.run_until(lambda: rig.tag != 40.0).lose_link(10)
+    assert 0 < abs(rig.tag - 40.0) < 1
+    assert rig.run(1).tag == 40.0
+
+
+def test_a_restoring_ramp_moves_at_the_first_write_after_a_crash():
+    rig = Rig(mv_rate=2).do(SetMv(60.0)).do(StartTest())
+    rig.crash(3)
+    assert rig.run(1).tag == 42.0
+
+
+def test_a_test_does_not_revive_an_operators_mv_from_before_a_crash():
+    rig = Rig().do(SetMv(90.0))
+    rig.crash(1)
+    rig.run(1).into_test()
+    assert abs(rig.run(30).tag - 40.0) <= 5.0
+
+
+def test_an_mv_that_was_ours_long_ago_is_somebody_elses_now():
+    rig = Rig().do(SetMv(0.0)).run(2).do(SetMv(40.0)).run(20).auto().run(1)
+    rig.lose_link(1)
+    rig.tag = 0.0
+    assert (rig.run(2).mode, rig.tag, rig.alarms) == ("manual", 0.0, {"mv_changed"})
 
 
 def test_the_restored_mv_is_written_afresh_until_the_plc_has_it():

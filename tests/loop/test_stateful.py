@@ -3,7 +3,7 @@
 import json
 import math
 
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
@@ -18,6 +18,7 @@ from deadtime.loop.commands import (
     SetSetpoint,
     StartTest,
 )
+from deadtime.loop.regulator import Handover
 from tests.loop.rig import LAG, TANK, Rig, designed
 
 LOW, HIGH, RATE, RESUME = 20.0, 70.0, 2.0, 20
@@ -45,6 +46,8 @@ class Plc(RuleBasedStateMachine):
         self.moved = False
         self.owed = None
         self.commanded = None
+        self.repeatable = None
+        self.held = [self.rig.tag]
 
     def command(self, command):
         rig = self.rig
@@ -75,14 +78,18 @@ class Plc(RuleBasedStateMachine):
             if mode == "autotune":
                 assert abs(mv - self.owed) <= max(5, abs(before - self.owed)) + 1e-4
             elif (goal := self.owed if self.owed is not None else self.commanded) is not None:
-                assert abs(mv - goal) <= max(0, abs(before - goal) - RATE) + 1e-4
+                controls_again = mode == "auto" and abs(before - goal) < 1e-4
+                assert controls_again or abs(mv - goal) <= max(0, abs(before - goal) - RATE) + 1e-4
             else:
-                assert mode == "auto"
+                assert mode == "auto" or mv == self.repeatable
+        if not rig.writes:
+            self.repeatable = None
         if mode != "autotune" and self.owed is not None:
             if abs(before - self.owed) < 1e-4:
-                self.owed = None
+                self.owed, self.repeatable = None, self.owed
             else:
                 assert rig.writes
+        self.held += rig.writes
         if rig.tag == self.commanded:
             self.commanded = None
         self.away *= not good
@@ -95,14 +102,22 @@ class Plc(RuleBasedStateMachine):
 
     @rule(scans=SCANS, how=st.sampled_from([Rig.lose_link, Rig.crash]), moved=st.booleans())
     def interruption(self, scans, how, moved):
+        self.held += self.rig.saved.relay_levels
         how(self.rig, scans)
         self.away += scans
+        if moved:
+            self.rig.tag = self.foreign_mv()
+            self.moved, self.owed = True, None
         if how is Rig.crash or moved or scans >= 3:
             self.commanded = None
-        if moved:
-            self.rig.tag = LOW + (self.rig.tag + 7.123) % (HIGH - LOW)
-            self.moved, self.owed = True, None
         self.scan()
+
+    def foreign_mv(self):
+        """An MV that no late or rounded read-back of the loop's own writes could explain."""
+        ours = [*self.held[-12:], self.rig.tag]
+        ours += [mv for mv in (self.owed, self.commanded) if mv is not None]
+        choices = (LOW + 0.123 + step for step in range(int(HIGH - LOW)))
+        return max(choices, key=lambda choice: min(abs(choice - mv) for mv in ours))
 
     @rule(mv=st.floats(LOW, HIGH), scans=SCANS)
     def plc_takes_over(self, mv, scans):
@@ -110,6 +125,7 @@ class Plc(RuleBasedStateMachine):
         rig.run(scans, pv=50.0, applied_mv=mv, permit=False)
         assert rig.mode == "track"
         assert abs(rig.tag - mv) < 1e-4
+        self.held.append(mv)
         self.target, self.away, self.owed, self.commanded = "manual", 0, None, None
         self.scan()
 
@@ -144,8 +160,10 @@ class Plc(RuleBasedStateMachine):
     def retune(self):
         rig = self.rig
         self.scan()
+        # The first scan of control answers the set point, so it has to be over.
+        is_controlling = rig.mode == "auto" and rig.core.regulator.handover is Handover.NONE
         tuning = designed(rig.settings.model, type(rig.settings.controller)(), 1.0)
-        if self.command(Install(tuning)) and rig.mode == "auto" and self.owed is None:
+        if self.command(Install(tuning)) and is_controlling and self.owed is None:
             before = rig.tag
             self.scan()
             assert abs(rig.tag - before) < 1e-6
@@ -161,4 +179,5 @@ class Plc(RuleBasedStateMachine):
 
 
 TestPlc = Plc.TestCase
-TestPlc.settings = settings(max_examples=60, stateful_step_count=40)
+# Shrinking a failure takes minutes, and 40 steps can be read as they are.
+TestPlc.settings = settings(max_examples=60, stateful_step_count=40, phases=[Phase.generate])

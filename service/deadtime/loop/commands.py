@@ -168,8 +168,9 @@ class StartTest(_AutotuneCommand):
         if self.closed_loop:
             self._start_closed(loop, limits)
             return
-        moving = loop.state.source in (Source.OPERATOR, Source.RESTORE)
-        mv = loop.modes.move.target if moving else loop.output.mv
+        source, move = loop.state.source, loop.modes.move
+        moving = source is Source.RESTORE or (source is Source.OPERATOR and move.is_writing)
+        mv = move.target if moving else loop.output.mv
         _check_in_range(loop, mv)
         mv = min(max(mv, loop.output.low), loop.output.high)
         loop.autotune.start(mv, self._noise_in(loop, mv), limits)

@@ -204,7 +204,7 @@ class ModeStage:
             move.note_progress(output)
         # An MV is restored at the first possible write, however late that is.
         can_lapse = self.state.source is Source.OPERATOR or move.stopped_short(output)
-        if move.has_arrived(output):
+        if move.has_arrived(output, can_lapse=can_lapse):
             self.fire(Trigger.END_MOVE)
         elif can_lapse and move.waited >= output.timeout_scans:
             if not output.failure:

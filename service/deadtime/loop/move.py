@@ -33,13 +33,19 @@ class Move:
             self._written, self._distance = True, abs(self.target - output.mv)
         return output.send(self.target)
 
-    def has_arrived(self, output: Output) -> bool:
+    @property
+    def is_writing(self) -> bool:
+        """False for a move that only waits for its read-back."""
+        return not self._awaits_readback
+
+    def has_arrived(self, output: Output, *, can_lapse: bool) -> bool:
+        """A move that cannot lapse is written unless the tag holds exactly its target."""
         readback = output.readback
         if self._written:
             return output.holds(self.target)
         miss = abs(readback.value - self.target)
         if self.waited >= output.timeout_scans:
-            return miss <= readback.rounding
+            return miss <= (readback.rounding if can_lapse else readback.resolution)
         # An earlier write may still be on its way, so only a tag that has moved here will do.
         return readback.moved and miss <= readback.resolution
 

@@ -163,6 +163,8 @@ class Output:
         """Handle every case except a write that was confirmed and has been read back."""
         if result is _CONFIRMED:
             self._check_that_it_follows(verdict)
+        elif result is _WITHHELD and verdict is _MATCHES and not interrupted:
+            self.readback.age_writes()
         if self.failure:
             self.failing_scans += 1
         if verdict is Verdict.FOREIGN:

@@ -89,6 +89,11 @@ class Readback:
             [*known, *mvs], maxlen=max(self.writes.maxlen or 0, len(known) + len(mvs))
         )
 
+    def age_writes(self) -> None:
+        """A scan has passed without a write. In time, only the last one can explain a reading."""
+        if self.writes:
+            self.writes.append(self.writes[-1])
+
     def recall_limit(self) -> None:
         """After a restart: a tag that had stayed behind all our last writes was at its limit."""
         gaps = [mv - self.value for mv in self.writes if not math.isnan(mv)]
@@ -182,7 +187,8 @@ class Readback:
         step = max(self._least_rounding, min(self._smallest_move, self._coarsest))
         if gap * self._direction < 0 and self._largest_miss <= self.resolution:
             self._direction = 0.0
-        if abs(gap) <= step:
+        # Before the first reading the loop has no MV, and the gap is NaN.
+        if not abs(gap) > step:
             return _MATCHES
         self._short_scans, self._last_gap = self._short_scans + 1, gap
         if self._lags and self._short_scans < len(self.writes) and self.is_recent:
