@@ -195,8 +195,11 @@ def test_the_last_of_the_disk_is_left_to_the_other_state(tmp_path, monkeypatch):
 def test_the_sample_of_the_stored_format_is_read(tmp_path):
     shutil.copy(ROOT / "tests/data/stored/2/trend.db", tmp_path)
     trend = shown(read(TrendFile(tmp_path), "robust"))
-    assert trend["pv"] == pytest.approx([50] * len(trend["time"]), abs=0.5)
-    assert trend["mv_max"][-1] == pytest.approx(40, abs=0.5)
+    # The sample's link was cut before the daemon stopped, so its last row is a gap.
+    *pvs, gap = trend["pv"]
+    assert gap is None
+    assert pvs == pytest.approx([50] * 173, abs=0.5)
+    assert trend["mv_max"][-2] == pytest.approx(40, abs=0.5)
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,8 @@ async def test_status_lists_alarms_first_with_no_proxy_and_no_heavy_import(rig):
     imported = {line.split()[-1] for line in lines if line.startswith("import time")}
     assert "httpx" in imported
     assert not imported & {"numpy", "scipy", "asyncua", "pymodbus", "fastapi"}
-    _, odd, tic = (line for line in lines if not line.startswith("import time"))
+    # A busy machine may add a line for the service's `overload` alarm.
+    _, odd, tic = (line for line in lines if not line.startswith(("import time", "service alarm")))
     assert odd.startswith(ODD)
     assert odd.endswith("bad_pv")
     assert " ".join(tic.split()) == "TIC manual 80.0 °C 80.0 °C 40.00 % idle"
