@@ -40,7 +40,7 @@ def unconfirmed_writes_are_ignored(patch):
 
 
 def an_operators_mv_is_written_once(patch):
-    patch.setattr(Move, "has_arrived", lambda self, output: self._written)
+    patch.setattr(Move, "has_arrived", lambda self, output, can_lapse: self._written)
 
 
 def a_rounded_mv_is_foreign(patch):
