@@ -40,6 +40,9 @@ def test_the_benchmark_recognises_a_bad_model():
         pytest.param("wandering load", 3032, id="least squares follows the load"),
         pytest.param(f"{CLOSED}sticky valve", 3014, id="backlash passes for a sinusoid"),
         pytest.param(f"{CLOSED}sticky valve", 3027, id="stiction passes for a higher gain"),
+        pytest.param("sinusoidal load", 10287, id="a short test takes a sinusoid for a response"),
+        pytest.param(f"{CLOSED}sinusoidal load", 5006, id="a short closed test does the same"),
+        pytest.param(f"{CLOSED}sinusoidal load", 10259, id="a slow sinusoid misleads every start"),
     ],
 )
 def test_a_fault_that_misleads_a_plain_fit_still_gives_a_good_model(name, seed):

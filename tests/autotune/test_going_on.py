@@ -87,6 +87,27 @@ def test_it_fails_within_forty_periods_and_its_limits(monkeypatch):
     assert len(lengths) < 8
 
 
+def test_a_provisional_fit_is_confirmed_by_more_moves():
+    plant = make_plant()
+    loop, job = until_the_fit_is_wanted(plant)
+    first = job()
+    assert not first.provisional
+    loop._core.autotune.finish_fit(job, first.model_copy(update={"provisional": True}))
+    mvs = run(loop, plant)
+    assert len(mvs) > 2 * ULTIMATE_PERIOD
+    assert shown(loop) == ("manual", 50, "ready", None)
+    assert loop._core.autotune.proposal.id != first.id
+
+
+def test_a_provisional_fit_is_proposed_if_the_test_has_ended():
+    plant = make_plant()
+    loop, job = until_the_fit_is_wanted(plant)
+    while loop.status()["mode"] == "autotune":
+        scan_without_fit(loop, plant)
+    loop._core.autotune.finish_fit(job, job().model_copy(update={"provisional": True}))
+    assert shown(loop) == ("manual", 50, "ready", None)
+
+
 def test_a_failed_worker_ends_the_test():
     plant = make_plant()
     loop, job = until_the_fit_is_wanted(plant)

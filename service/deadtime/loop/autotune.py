@@ -151,25 +151,25 @@ class Autotune:
         self._listener.test_ended(record, error)
 
     def finish_fit(self, job: FitJob, result: Proposal | TuningError) -> None:
-        """Take the result of `job`. A running test goes on if that is undecided, and otherwise
-        ends.
-        """
+        """Take the result of `job`. A running test ends, unless that result is undecided."""
         if job is not self.job:
             return
         self.job = None
         if self.test is None:
             self._conclude(result)
-        elif isinstance(result, TuningError) and self._is_undecided(result) and self.test.resting:
+        elif self.test.resting and self._is_undecided(result):
             self.test.go_on()
         else:
             self._result = result
             self.test.finish()
 
-    def _is_undecided(self, refusal: TuningError) -> bool:
+    def _is_undecided(self, result: Proposal | TuningError) -> bool:
+        if isinstance(result, Proposal):
+            return result.provisional
         scan = self._settings.scan
         early = self.scans * scan < self.limits.timeout_at(scan)
-        return refusal.code in _UNDECIDED or (
-            self.closed_loop and early and refusal.code in _HIDDEN_BY_FEEDBACK
+        return result.code in _UNDECIDED or (
+            self.closed_loop and early and result.code in _HIDDEN_BY_FEEDBACK
         )
 
     def _ask_for_fit(self, record: Record) -> None:
@@ -192,9 +192,7 @@ class Autotune:
         self.outcomes["aborted" if error.code == "aborted" else "failed"] += 1
 
     def accept(self) -> tuple[Tuning, OperatingPoint]:
-        """The proposed tuning, and the operating point of its test. Raises CommandError if none
-        waits.
-        """
+        """The proposed tuning and its test's operating point. Raises CommandError without one."""
         if self.proposal is None:
             raise CommandError(
                 f"no proposal waits: the autotune is {self.state}; run one to its end"

@@ -53,6 +53,8 @@ class Proposal(Table):
     valve_duty: ValveDuty
     test: dict[str, list[float | None]]
     response: dict[str, Any]
+    provisional: bool = False
+    """Whether the test should go on if it can, to confirm a disturbance that the fit relies on."""
 
     def summary(self) -> dict[str, Any]:
         tuning = self.tuning
@@ -112,6 +114,7 @@ def propose(record: Record, settings: ControllerSettings, present: Tuning | None
         valve_duty=duty,
         test=_thinned(time=times, pv=record.pv, mv=record.mv, fit=found.fitted),
         response=_preview(found.model, tuning, present),
+        provisional=found.provisional,
     )
 
 

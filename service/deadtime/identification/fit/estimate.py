@@ -6,8 +6,8 @@
 4. Reduce it to a `Model`, in the user's units and with its uncertainty (`reduce`, `report`).
 
 A lag that is many times longer than the record comes out as an integrator, which is the same to a
-controller. A known weakness is a slow sinusoidal disturbance on a process with several lags: a
-short test can take it for settling, and the gain is then wrong by a third or more.
+controller. In a short record, a slow sinusoidal load can pass for settling and for a part of the
+response. A fit that relies on such a disturbance is therefore marked as provisional.
 """
 
 import math
@@ -44,7 +44,7 @@ from deadtime.identification.fit.samples import (
 )
 from deadtime.identification.fit.search import CONTENDER, search
 from deadtime.identification.fit.solve import Candidate, Ranking, rank, refine
-from deadtime.identification.fit.validation import check_causality
+from deadtime.identification.fit.validation import check_causality, is_provisional
 from deadtime.identification.hold import Hold
 from deadtime.identification.record import Record
 
@@ -88,6 +88,8 @@ class Fit:
     """Seconds between the samples of a held PV. The dead times include half of it."""
     unstable: Transfer | None = None
     """The plant, if it seems to have an unstable pole. The model has an integrator in its place."""
+    provisional: bool = False
+    """Whether it relies on a disturbance that only more moves could confirm."""
 
 
 def fit(record: Record, smith_lags: int | None = None) -> Fit:
@@ -218,6 +220,7 @@ def _conclude(
         warnings=(*choice.warnings, *warnings_of(samples, best, validation)),
         plausible=tuple(plant_in_units(p, samples) for p in plausible),
         unstable=unstable_plant(samples, best),
+        provisional=is_provisional(samples, best),
     )
 
 

@@ -1,8 +1,8 @@
 """The search over forms: which to fit, and from which starting values.
 
 A coarse grid starts the simplest forms. The leading candidates are then extended one step at a
-time, with drift, a zero, a lag or a fault. A closed-loop test also tries stiction and an unstable
-pole.
+time, with drift, a zero, a lag or a fault. If a slow error remains, the grid is searched again
+beside a slow sinusoidal load. A closed-loop test also tries stiction and an unstable pole.
 """
 
 import math
@@ -34,6 +34,8 @@ from deadtime.identification.fit.solve import (
 )
 
 Starts = list[tuple[Form, list[float]]]
+# For each form, the values of its lags and damping to try.
+_Options = dict[Form, list[list[float]]]
 
 CONTENDER = 2
 """A form less than this many parameters behind the best may still win when it is refined."""
@@ -44,6 +46,11 @@ _COLOURED = 2
 _FAULTS_TRIED, _PROMISE, _PROMISED_SHARE = 3, 3, 0.15
 # An unstable form is extended if its squared error is below this many times the least.
 _UNSTABLE_ERROR = 5
+# The cycles of a slow sinusoid in the record. The steps are small enough for the solver to bridge.
+_SLOW_CYCLES = np.array([0.5, 0.75, 1.0, 1.25, 1.5, 1.8, 2.1, 2.4, 2.7, 3.0, 3.4, 3.8])
+# A slow sinusoid takes up a good part of any disturbance. A real one leaves less than this share of
+# the rms error beyond the noise.
+_LEFT_BY_A_SINE = 0.5
 # A fault's effect is taken to be linear up to this setting.
 _SLIGHT_FAULT = 0.1
 # In standard deviations of the MV. The error changes in steps with the band of stiction, so it has
@@ -90,9 +97,8 @@ def search(samples: Samples) -> list[Candidate]:
         _extend(samples, found, _other_initial_states)
     plain = len(found)
     leader = rank(samples, found)[0][1]
-    coloured = long_run_variance(samples, leader.residual) > _COLOURED * samples.noise**2
     # After a single step or pulse, a fault could pass for the plant and the plant for a fault.
-    if samples.cycles and (coloured or _elaborate(leader)):
+    if samples.cycles and (_is_coloured(samples, leader) or _elaborate(leader)):
         if samples.added is not None:
             _extend(samples, found, _with_valve_fault)
         _extend(samples, found, _with_fault)
@@ -100,6 +106,8 @@ def search(samples: Samples) -> list[Candidate]:
         # The fault had biased every earlier fit, so the choice of form must be made again.
         for vary in (_simpler_plants, _other_initial_states, _richer_plants, _other_initial_states):
             _extend(samples, found, vary, leaders_only=True)
+    if samples.cycles and _is_coloured(samples, rank(samples, found)[0][1]):
+        found += _beside_slow_sine(samples, found)
     return found if samples.added is None else found + _unstable_candidates(samples, found)
 
 
@@ -123,6 +131,34 @@ def _unstable_candidates(samples: Samples, stable: list[Candidate]) -> list[Cand
         for vary in (_richer_plants, _richer_plants, _other_initial_states):
             _extend(samples, found, vary)
     return found
+
+
+def _beside_slow_sine(samples: Samples, others: list[Candidate]) -> list[Candidate]:
+    """Plants with a slow sinusoidal load, if that explains most of what the `others` leave.
+
+    Such a load misleads every fit without it so far that no extension of them finds it. So its
+    frequency and the plant are searched together.
+    """
+    frequencies = (math.tau * _SLOW_CYCLES / samples.u.size).tolist()
+    starts: dict[Form, tuple[float, list[float]]] = {}
+    for omega in frequencies:
+        for form, (left, start) in _best_on_grid(samples, _rough_options(samples), omega).items():
+            starts[form] = min(starts.get(form, (math.inf, [])), (left, [*start, math.log(omega)]))
+    found = []
+    for form, (_, start) in starts.items():
+        drift = form.integrating and not form.trend
+        disturbed = replace(form, settling=True, drift=drift, fault=Fault.SINE_LOAD)
+        found.append(refine(samples, disturbed, start))
+    _extend(samples, found, _richer_plants, leaders_only=True)
+    left, least = (min(samples.unexplained(c.residual) for c in each) for each in (found, others))
+    if left >= _LEFT_BY_A_SINE * least:
+        return []
+    _extend(samples, found, _other_initial_states, leaders_only=True)
+    return found
+
+
+def _is_coloured(samples: Samples, candidate: Candidate) -> bool:
+    return long_run_variance(samples, candidate.residual) > _COLOURED * samples.noise**2
 
 
 def _elaborate(candidate: Candidate) -> bool:
@@ -249,22 +285,8 @@ def _with_valve_fault(samples: Samples, parent: Candidate) -> Starts:
 
 def _grid(samples: Samples, zero: bool = False) -> Starts:
     """The best start for each of the simplest forms, or for two lags with a zero."""
-    count = samples.u.size
-    time = samples.seen / count
-    slow = polynomials(count, max(samples.trend, 1))[:, samples.seen]
-    trends = np.linalg.qr(np.array([*slow, np.exp(-_SETTLING_RATE * time)]).T)[0].T
-    regression = _Regression(samples, samples.y, trends)
-    delays = max(int(_GRID_DELAY_SHARE * (count - samples.rest)), 1)
-
-    def match(form: Form, option: list[float]) -> tuple[float, list[float]]:
-        poles = form.poles(np.array([0.0, *option]))
-        response, slope = respond(poles, form.integrating, 0.0, samples.u)
-        leads = [share * math.exp(option[0]) for share in _GRID_LEADS] if zero else [0.0]
-        explained, delay = max(regression.best_delay(response + t * slope, delays) for t in leads)
-        return explained, [delay, *option]
-
-    lags = np.log(np.geomspace(_GRID_SHORTEST, count, _GRID_LAGS)).tolist()
-    options: dict[Form, list[list[float]]] = {
+    lags = np.log(np.geomspace(_GRID_SHORTEST, samples.u.size, _GRID_LAGS)).tolist()
+    options: _Options = {
         Form(False, 1): [[lag] for lag in lags],
         Form(False, 2): [[lag, math.log(z)] for lag in lags for z in _GRID_DAMPINGS],
         Form(True, 0): [[]],
@@ -272,10 +294,42 @@ def _grid(samples: Samples, zero: bool = False) -> Starts:
     }
     if zero:
         options = {Form(False, 2, zero=True): [[lag, _LOG_DAMPING_WITH_ZERO] for lag in lags]}
-    return [
-        (replace(form, trend=samples.trend), max(match(form, o) for o in options[form])[1])
-        for form in options
-    ]
+    return [(form, start) for form, (_, start) in _best_on_grid(samples, options).items()]
+
+
+def _rough_options(samples: Samples) -> _Options:
+    """A grid with fewer lags and no oscillation, which is cheap enough to repeat."""
+    lags = np.log(np.geomspace(_GRID_SHORTEST, samples.u.size, _GRID_LAGS // 2)).tolist()
+    return {
+        Form(False, 1): [[lag] for lag in lags],
+        Form(False, 2): [[lag, _LOG_DAMPING_WITH_ZERO] for lag in lags],
+        Form(True, 1): [[lag] for lag in lags],
+    }
+
+
+def _best_on_grid(
+    samples: Samples, options: _Options, sine: float | None = None
+) -> dict[Form, tuple[float, list[float]]]:
+    """For each form, the least squared error and its shape. `sine` is a load's rad/sample."""
+    count, seen = samples.u.size, samples.seen
+    known = [*polynomials(count, max(samples.trend, 1))[:, seen]]
+    known.append(np.exp(-_SETTLING_RATE * seen / count))
+    if sine:
+        known += [np.sin(sine * seen), np.cos(sine * seen)]
+    regression = _Regression(samples, samples.y, np.linalg.qr(np.array(known).T)[0].T)
+    delays = max(int(_GRID_DELAY_SHARE * (count - samples.rest)), 1)
+
+    def match(form: Form, option: list[float]) -> tuple[float, list[float]]:
+        poles = form.poles(np.array([0.0, *option]))
+        response, slope = respond(poles, form.integrating, 0.0, samples.u)
+        leads = [share * math.exp(option[0]) for share in _GRID_LEADS] if form.zero else [0.0]
+        left, delay = min(regression.left_by_delay(response + t * slope, delays) for t in leads)
+        return left, [delay, *option]
+
+    return {
+        replace(form, trend=samples.trend): min(match(form, option) for option in choices)
+        for form, choices in options.items()
+    }
 
 
 class _Regression:

@@ -8,7 +8,7 @@ import numpy as np
 from deadtime.control.model import Floats, Transfer
 from deadtime.errors import TuningError
 from deadtime.identification.fit.feedback import feedback_only
-from deadtime.identification.fit.forms import Fault
+from deadtime.identification.fit.forms import LOADS, Fault
 from deadtime.identification.fit.reduce import phase_crossover
 from deadtime.identification.fit.samples import Samples
 from deadtime.identification.fit.solve import (
@@ -44,6 +44,9 @@ _MISFIT_FOR_A_MOVE, _WORST_MISFIT, _WORST_ERROR = 0.08, 0.35, 0.35
 _RIVAL, _RIVAL_WITH_ZERO = 1.0, 1 / 3
 # Fewer moves than this cannot both reveal several disturbances and confirm the model.
 _MOVES_FOR_DISTURBANCES = 5
+# A load or leftover motion can stand in for the plant's slow response through the first round of a
+# test, which has up to seven moves. It cannot keep that up through a second.
+_MOVES_TO_CONFIRM = 8
 # A dead time of more than this share of the record leaves most of several moves unseen.
 _LONGEST_DEAD_TIME, _SEVERAL_MOVES = 0.45, 3
 # With fewer readings for each parameter, the residual says nothing of the noise.
@@ -158,6 +161,11 @@ def disagreement(samples: Samples, plant: Transfer, other: Transfer) -> float:
     """The largest relative difference in the band that the record has seen."""
     omega = _seen_band(samples, plant)
     return float(np.abs(other.at(omega) / plant.at(omega) - 1).max())
+
+
+def is_provisional(samples: Samples, best: Candidate) -> bool:
+    """Whether the fit relies on a disturbance that the record is too short to confirm."""
+    return (best.form.settling or best.form.fault in LOADS) and samples.moves < _MOVES_TO_CONFIRM
 
 
 def _overfitted(samples: Samples, best: Candidate) -> bool:
