@@ -1,4 +1,4 @@
-"""The search over forms: which to fit, and from which starting values.
+"""The search over forms: which to fit next, given those that lead.
 
 A coarse grid starts the simplest forms. The leading candidates are then extended one step at a
 time, with drift, a zero, a lag or a fault. If a slow error remains, the grid is searched again
@@ -10,32 +10,28 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
-from deadtime.control.model import Floats
 from deadtime.identification.fit.forms import (
     DIRECTIONAL_DYNAMICS,
     Fault,
-    Form,
     lag_shape,
-    polynomials,
     respond,
-    with_unstable_pole,
 )
+from deadtime.identification.fit.grid import (
+    Starts,
+    simple_starts,
+    starts_beside_slow_sine,
+    unstable_start,
+)
+from deadtime.identification.fit.regression import Regression
 from deadtime.identification.fit.samples import Samples
 from deadtime.identification.fit.solve import (
-    RCOND,
-    TINY,
     Candidate,
     long_run_variance,
     rank,
     refine,
     sensitivities,
 )
-
-Starts = list[tuple[Form, list[float]]]
-# For each form, the values of its lags and damping to try.
-_Options = dict[Form, list[list[float]]]
 
 CONTENDER = 2
 """A form less than this many parameters behind the best may still win when it is refined."""
@@ -46,8 +42,6 @@ _COLOURED = 2
 _FAULTS_TRIED, _PROMISE, _PROMISED_SHARE = 3, 3, 0.15
 # An unstable form is extended if its squared error is below this many times the least.
 _UNSTABLE_ERROR = 5
-# The cycles of a slow sinusoid in the record. The steps are small enough for the solver to bridge.
-_SLOW_CYCLES = np.array([0.5, 0.75, 1.0, 1.25, 1.5, 1.8, 2.1, 2.4, 2.7, 3.0, 3.4, 3.8])
 # A slow sinusoid takes up a good part of any disturbance. A real one leaves less than this share of
 # the rms error beyond the noise.
 _LEFT_BY_A_SINE = 0.5
@@ -60,31 +54,14 @@ _STICTION_BANDS = np.geomspace(0.08, 1.9, 100).tolist()
 # _LEFT_BY_A_ZERO of the dead time, and a new lag takes _NEW_LAG of it, or _LEAST_NEW_LAG samples.
 _LEFT_BY_A_ZERO, _NEW_LAG, _LEAST_NEW_LAG = 0.4, 0.4, 0.3
 
-# The grid has _GRID_LAGS lags from _GRID_SHORTEST samples up, which is fine enough for the solver.
-_GRID_LAGS, _GRID_SHORTEST = 16, 0.5
-# Its pairs of poles oscillate, are nearly equal, or lie far apart; beside a zero they are real.
-_GRID_DAMPINGS, _LOG_DAMPING_WITH_ZERO = (0.3, 0.9, 2.5), 0.1
-# Its leads, as multiples of the lag: strong and mild inverse responses, and two overshoots.
-_GRID_LEADS = (-3, -1, 2, 4)
-# Its dead times go up to this share of the time after the first move.
-_GRID_DELAY_SHARE = 0.6
-# It allows for leftover motion that dies away with this many time constants in the record.
-_SETTLING_RATE = 6
-# It has _GRID_UNSTABLE unstable poles, from _SLOWEST_UNSTABLE per record to _FASTEST_UNSTABLE per
-# sample.
-_GRID_UNSTABLE, _SLOWEST_UNSTABLE, _FASTEST_UNSTABLE = 6, 4, 0.2
 # A load needs this many samples after it to be seen.
 _AFTER_A_LOAD = 3
-# The spectrum is zero-padded _PADDING times, and searched from half a cycle in the record to a
-# period of _SHORTEST_PERIOD samples. At least _LEAST_SPARE of a sinusoid's energy is taken to be
-# independent of the known regressors.
-_PADDING, _SHORTEST_PERIOD, _LEAST_SPARE = 4, 7, 0.05
 
 
 def search(samples: Samples) -> list[Candidate]:
     """Fit the simplest forms, then keep adding to those that lead."""
     found: list[Candidate] = []
-    for form, start in _grid(samples):
+    for form, start in simple_starts(samples):
         found.append(refine(samples, form, start))
         disturbed = replace(form, drift=not form.trend, settling=form.lags > 0)
         if disturbed != form:
@@ -93,7 +70,7 @@ def search(samples: Samples) -> list[Candidate]:
         _extend(samples, found, vary)
     if _elaborate(rank(samples, found)[0][1]):
         # A strong zero misleads the plain forms, so that no extension of them finds it.
-        found.append(refine(samples, *_grid(samples, zero=True)[0]))
+        found.append(refine(samples, *simple_starts(samples, zero=True)[0]))
         _extend(samples, found, _other_initial_states)
     plain = len(found)
     leader = rank(samples, found)[0][1]
@@ -113,20 +90,7 @@ def search(samples: Samples) -> list[Candidate]:
 
 def _unstable_candidates(samples: Samples, stable: list[Candidate]) -> list[Candidate]:
     """Plants with an unstable pole, which only a controller can have held."""
-    count, form = samples.u.size, Form(True, 1, fault=Fault.UNSTABLE_POLE, trend=samples.trend)
-    lags = np.geomspace(_GRID_SHORTEST, count / 10, _GRID_LAGS // 2).tolist()
-    integrals = [respond([-1 / lag], True, 0.0, samples.u)[0] for lag in lags]
-    starts = []
-    for rate in np.geomspace(_SLOWEST_UNSTABLE / count, _FASTEST_UNSTABLE, _GRID_UNSTABLE).tolist():
-        shape = np.log([1.0, 1.0, rate])
-        known = np.linalg.qr(form.columns(shape, samples.u)[1:, samples.seen].T)[0].T
-        regression = _Regression(samples, samples.y, known)
-        for lag, integral in zip(lags, integrals, strict=True):
-            # A controller can stabilise the pole only if the dead time is below 1 / rate.
-            delays = max(int(min(1 / rate, _GRID_DELAY_SHARE * count)), 1)
-            left, delay = regression.left_by_delay(with_unstable_pole(integral, rate), delays)
-            starts.append((left, [delay, math.log(lag), math.log(rate)]))
-    found = [refine(samples, form, min(starts)[1])]
+    found = [refine(samples, *unstable_start(samples))]
     if found[0].squared_error < _UNSTABLE_ERROR * min(c.squared_error for c in stable):
         for vary in (_richer_plants, _richer_plants, _other_initial_states):
             _extend(samples, found, vary)
@@ -139,13 +103,8 @@ def _beside_slow_sine(samples: Samples, others: list[Candidate]) -> list[Candida
     Such a load misleads every fit without it so far that no extension of them finds it. So its
     frequency and the plant are searched together.
     """
-    frequencies = (math.tau * _SLOW_CYCLES / samples.u.size).tolist()
-    starts: dict[Form, tuple[float, list[float]]] = {}
-    for omega in frequencies:
-        for form, (left, start) in _best_on_grid(samples, _rough_options(samples), omega).items():
-            starts[form] = min(starts.get(form, (math.inf, [])), (left, [*start, math.log(omega)]))
     found = []
-    for form, (_, start) in starts.items():
+    for form, start in starts_beside_slow_sine(samples):
         drift = form.integrating and not form.trend
         disturbed = replace(form, settling=True, drift=drift, fault=Fault.SINE_LOAD)
         found.append(refine(samples, disturbed, start))
@@ -228,7 +187,7 @@ def _simpler_plants(samples: Samples, parent: Candidate) -> Starts:
     cleaned = replace(samples, y=parent.residual + parent.gains[: len(linear)] @ linear)
     return [
         (replace(simple, fault=fault, drift=form.drift), [*start, parent.shape[-1]])
-        for simple, start in _grid(cleaned)
+        for simple, start in simple_starts(cleaned)
         for fault in (DIRECTIONAL_DYNAMICS if form.fault in DIRECTIONAL_DYNAMICS else [form.fault])
     ]
 
@@ -238,7 +197,7 @@ def _with_fault(samples: Samples, parent: Candidate) -> Starts:
     form, count = parent.form, samples.u.size
     known = np.linalg.qr(sensitivities(samples, parent).T)[0].T
     step = respond(form.poles(parent.shape), form.integrating, 0.0, np.ones(count))[0]
-    regression = _Regression(samples, parent.residual, known)
+    regression = Regression(samples, parent.residual, known)
     guesses = {
         Fault.INPUT_LOAD: regression.best_delay(step, count - _AFTER_A_LOAD),
         Fault.OUTPUT_LOAD: regression.best_delay(np.ones(count), count - _AFTER_A_LOAD),
@@ -272,7 +231,7 @@ def _with_valve_fault(samples: Samples, parent: Candidate) -> Starts:
     sticky, shape = replace(parent.form, fault=Fault.STICTION), parent.shape.tolist()
     # The fault has biased the parent's shape, which may therefore change to first order.
     known = np.linalg.qr(sensitivities(samples, parent).T)[0].T
-    regression = _Regression(samples, parent.residual, known)
+    regression = Regression(samples, parent.residual, known)
 
     def explained(band: float) -> float:
         return regression.weight(sticky.columns(np.array([*shape, band]), samples.u)[0])[0]
@@ -281,100 +240,3 @@ def _with_valve_fault(samples: Samples, parent: Candidate) -> Starts:
         (replace(parent.form, fault=Fault.BACKLASH), [*shape, _SLIGHT_FAULT]),
         (sticky, [*shape, max(_STICTION_BANDS, key=explained)]),
     ]
-
-
-def _grid(samples: Samples, zero: bool = False) -> Starts:
-    """The best start for each of the simplest forms, or for two lags with a zero."""
-    lags = np.log(np.geomspace(_GRID_SHORTEST, samples.u.size, _GRID_LAGS)).tolist()
-    options: _Options = {
-        Form(False, 1): [[lag] for lag in lags],
-        Form(False, 2): [[lag, math.log(z)] for lag in lags for z in _GRID_DAMPINGS],
-        Form(True, 0): [[]],
-        Form(True, 1): [[lag] for lag in lags],
-    }
-    if zero:
-        options = {Form(False, 2, zero=True): [[lag, _LOG_DAMPING_WITH_ZERO] for lag in lags]}
-    return [(form, start) for form, (_, start) in _best_on_grid(samples, options).items()]
-
-
-def _rough_options(samples: Samples) -> _Options:
-    """A grid with fewer lags and no oscillation, which is cheap enough to repeat."""
-    lags = np.log(np.geomspace(_GRID_SHORTEST, samples.u.size, _GRID_LAGS // 2)).tolist()
-    return {
-        Form(False, 1): [[lag] for lag in lags],
-        Form(False, 2): [[lag, _LOG_DAMPING_WITH_ZERO] for lag in lags],
-        Form(True, 1): [[lag] for lag in lags],
-    }
-
-
-def _best_on_grid(
-    samples: Samples, options: _Options, sine: float | None = None
-) -> dict[Form, tuple[float, list[float]]]:
-    """For each form, the least squared error and its shape. `sine` is a load's rad/sample."""
-    count, seen = samples.u.size, samples.seen
-    known = [*polynomials(count, max(samples.trend, 1))[:, seen]]
-    known.append(np.exp(-_SETTLING_RATE * seen / count))
-    if sine:
-        known += [np.sin(sine * seen), np.cos(sine * seen)]
-    regression = _Regression(samples, samples.y, np.linalg.qr(np.array(known).T)[0].T)
-    delays = max(int(_GRID_DELAY_SHARE * (count - samples.rest)), 1)
-
-    def match(form: Form, option: list[float]) -> tuple[float, list[float]]:
-        poles = form.poles(np.array([0.0, *option]))
-        response, slope = respond(poles, form.integrating, 0.0, samples.u)
-        leads = [share * math.exp(option[0]) for share in _GRID_LEADS] if form.zero else [0.0]
-        left, delay = min(regression.left_by_delay(response + t * slope, delays) for t in leads)
-        return left, [delay, *option]
-
-    return {
-        replace(form, trend=samples.trend): min(match(form, option) for option in choices)
-        for form, choices in options.items()
-    }
-
-
-class _Regression:
-    """Regresses a target on one more signal, beside orthonormal regressors that are known.
-
-    Each method returns the sum of squares that the signal explains, and then the best weight, delay
-    or frequency.
-    """
-
-    def __init__(self, samples: Samples, target: Floats, known: Floats) -> None:
-        self._count = samples.u.size
-        self._length = fft.next_fast_len(2 * self._count, real=True)
-        self._rows = np.zeros((len(known) + 2, self._count))
-        target = target - known.T @ (known @ target)
-        self._rows[:, samples.seen] = [np.ones(target.size), target, *known]
-        self._spectra = fft.rfft(self._rows, self._length)
-
-    def weight(self, signal: Floats) -> tuple[float, float]:
-        shared = self._rows[1:] @ signal
-        energy = float(self._rows[0] @ signal**2)
-        spare = max(energy - float(shared[1:] @ shared[1:]), RCOND * energy + TINY)
-        return float(shared[0]) ** 2 / spare, float(shared[0]) / spare
-
-    def best_delay(self, signal: Floats, delays: int) -> tuple[float, float]:
-        """Tries every whole delay at once, by cross-correlation."""
-        length, spectra = self._length, self._spectra
-        energy = fft.irfft(spectra[0] * fft.rfft(signal**2, length).conj(), length)[:delays]
-        shared = fft.irfft(spectra[1:] * fft.rfft(signal, length).conj(), length)[:, :delays]
-        spare = np.maximum(energy - np.sum(shared[1:] ** 2, axis=0), RCOND * energy[0] + TINY)
-        explained = shared[0] ** 2 / spare
-        return float(explained.max()), float(explained.argmax())
-
-    def left_by_delay(self, signal: Floats, delays: int) -> tuple[float, float]:
-        """The same, with the sum of squares that is left, to compare with other known rows."""
-        explained, delay = self.best_delay(signal, delays)
-        return float(self._rows[1] @ self._rows[1]) - explained, delay
-
-    def best_sine(self) -> tuple[float, float]:
-        """Tries every frequency at once, and returns the logarithm of the best, in rad/sample."""
-        length = _PADDING * self._length
-        power = (
-            np.abs(fft.rfft(self._rows[1:], length)[:, _PADDING : length // _SHORTEST_PERIOD]) ** 2
-        )
-        readings = self._rows[0].sum()
-        explained = (
-            2 * power[0] / np.maximum(readings - power[1:].sum(axis=0), _LEAST_SPARE * readings)
-        )
-        return float(explained.max()), math.log(math.tau * (_PADDING + explained.argmax()) / length)
